@@ -1,0 +1,234 @@
+"""The public edge: every argument is checked and converted here, once.
+
+A concrete value that is wrong raises. A traced one cannot, so the compiled programs check values
+again and report a `Status`.
+"""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jldme._config import Config
+from jldme._resolution import check_resolution
+from jldme._status import Status
+
+# The list, and the probes that find it, grow as 1 / alpha.
+SMALLEST_ALPHA = 1e-4
+# The floor for a traced alpha that comes without `min_alpha`.
+DEFAULT_FLOOR = 0.05
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _describe(value: Any) -> str:
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"an array of shape {tuple(value.shape)} and dtype {value.dtype}"
+    return repr(value) if isinstance(value, numbers.Number | None) else f"a {type(value).__name__}"
+
+
+def as_key(key: Any) -> Array:
+    """A single typed key, from a key of either style."""
+    dtype = getattr(key, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key, impl="threefry2x32" if key.shape[-1] == 2 else "rbg")
+    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            f"key must be a JAX PRNG key, not {_describe(key)}. The key is the first argument;"
+            " make one with jax.random.key(seed)."
+        )
+    if key.shape:
+        raise ValueError(
+            f"key must be a single key, not {key.shape} of them. Use jax.vmap for many."
+        )
+    return key
+
+
+def _host_array(value: Any, name: str) -> np.ndarray:
+    if hasattr(value, "todense"):
+        raise TypeError(f"{name} must be dense, not {type(value).__name__}. Pass {name}.todense().")
+    try:
+        if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+            return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
+            # Data frames with mixed or nullable columns arrive as objects; a missing value is NaN.
+            if hasattr(value, "to_numpy") and hasattr(value, "isna"):
+                return value.to_numpy(dtype=np.float64, na_value=np.nan)
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    return array
+
+
+def as_floats(value: Any, name: str, axes: tuple[str, ...], group: float | None = None) -> Array:
+    """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it.
+
+    With `group`, the array is data, and is refused if the cast would blur a group that holds this
+    fraction of its rows.
+    """
+    if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, Array) else _host_array(value, name)
+    if not any(
+        jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
+    ):
+        raise TypeError(
+            f"{name} must hold real numbers, not {array.dtype}. Encode text as numbers, and put the"
+            " real and imaginary parts of complex data in separate columns."
+        )
+    if array.ndim != len(axes):
+        hints = {
+            array.ndim > len(axes): " Use jax.vmap for a batch, or reshape.",
+            (array.ndim, len(axes))
+            == (1, 2): f" Pass {name}[:, None] for one column, {name}[None] for one row.",
+            array.ndim == 0: " Check the order of the arguments.",
+        }
+        raise ValueError(
+            f"{name} must have shape ({', '.join(axes)}), not {array.shape}.{hints.get(True, '')}"
+        )
+    if 0 in array.shape:
+        raise ValueError(
+            f"{name} is empty, with shape {array.shape}. Pass at least one row and column."
+        )
+
+    integer = jnp.issubdtype(array.dtype, jnp.integer)
+    wide = array.dtype.itemsize >= (4 if integer else 8)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    if (
+        wide
+        and dtype == np.float32
+        and not is_traced(array)
+        and getattr(array, "is_fully_addressable", True)
+    ):
+        check_resolution(np.asarray(array), name, group)
+    if isinstance(array, Array):
+        return array.astype(dtype)
+    with np.errstate(over="ignore"):
+        return jnp.asarray(array.astype(dtype, copy=False))
+
+
+def count_axes(value: Any) -> int | None:
+    """The number of axes of something that has not been converted yet."""
+    if isinstance(value, list | tuple):
+        return 1 + (count_axes(value[0]) or 0) if value else 1
+    return getattr(value, "ndim", None)
+
+
+def as_rows(X: Any, name: str = "X", alpha: float = DEFAULT_FLOOR) -> Array:
+    """Data, with one observation in each row."""
+    return as_floats(X, name, ("rows", "columns"), alpha)
+
+
+def as_scalar(value: Any, name: str) -> float | Array:
+    """A Python float, unless the value is traced."""
+    real = isinstance(value, numbers.Real) or (
+        getattr(value, "shape", None) == ()
+        and any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer))
+    )
+    if not real or isinstance(value, bool):
+        raise TypeError(
+            f"{name} must be a single real number, not {_describe(value)}. Check the order of the"
+            " arguments, or use jax.vmap for several."
+        )
+    return value if is_traced(value) else float(value)
+
+
+def _as_fraction(value: Any, name: str) -> float | Array:
+    fraction = as_scalar(value, name)
+    if is_traced(fraction) or SMALLEST_ALPHA * (1 - 1e-6) <= fraction <= 1:
+        return fraction
+    if 0 < fraction < 1:
+        raise ValueError(
+            f"{name} = {fraction:g} is below the limit of {SMALLEST_ALPHA:g}: the list would have"
+            f" {2 / fraction:.3g} entries. Raise {name}."
+        )
+    hint = f" If that is a percentage, pass {fraction / 100:g}." if 1 < fraction <= 100 else ""
+    raise ValueError(f"{name} must be a fraction in (0, 1], not {fraction:g}.{hint}")
+
+
+def as_alpha(alpha: Any, min_alpha: Any) -> tuple[float | Array, float]:
+    """Alpha, and the concrete alpha that shapes are sized for."""
+    alpha = _as_fraction(alpha, "alpha")
+    floor = None if min_alpha is None else _as_fraction(min_alpha, "min_alpha")
+    if is_traced(floor):
+        raise TypeError("min_alpha sets shapes, so it cannot be traced. Add it to static_argnames.")
+    if isinstance(alpha, float):
+        if floor is not None and alpha < floor * (1 - 1e-6):
+            raise ValueError(f"alpha = {alpha:g} is below min_alpha = {floor:g}. Lower min_alpha.")
+        return alpha, alpha
+    return alpha, DEFAULT_FLOOR if floor is None else float(floor)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int | Array:
+    """A Python integer, unless the value is traced."""
+    number = as_scalar(value, name)
+    if is_traced(number) and jnp.issubdtype(value.dtype, jnp.integer):
+        return value
+    if is_traced(number) or not math.isfinite(number) or number != int(number) or number < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {_describe(value)}.")
+    return int(number)
+
+
+def as_static_count(value: Any, name: str, least: int = 1) -> int:
+    count = as_count(value, name, least)
+    if not isinstance(count, int):
+        raise TypeError(f"{name} sets shapes, so it cannot be traced. Add it to static_argnames.")
+    return count
+
+
+def as_tolerance(tol: Any) -> float | Array:
+    tol = as_scalar(tol, "tol")
+    if not is_traced(tol) and not 0 < tol < 1:
+        raise ValueError(
+            f"tol is a relative accuracy and must lie in (0, 1), not {tol:g}. Try 0.01."
+        )
+    return tol
+
+
+def as_budget(budget: Any, X: Array) -> Array:
+    """One budget for each row of X; a single number serves for all."""
+    shared = isinstance(budget, numbers.Real) or getattr(budget, "shape", None) == ()
+    budget = as_floats(budget, "budget", () if shared else ("rows",))
+    if not shared and len(budget) != len(X):
+        raise ValueError(
+            f"budget has {len(budget)} entries, but X has {len(X)} rows. Pass one for each."
+        )
+    return jnp.broadcast_to(budget, X.shape[:1]).astype(X.dtype)
+
+
+def check_type(value: Any, kind: type, name: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be {source}, not {_describe(value)}. Check the order of the arguments."
+        )
+
+
+def check_config(config: Any) -> None:
+    check_type(config, Config, "config", "a jldme.Config")
+
+
+def check_columns(rows: Array, name: str, columns: int, owner: str) -> None:
+    if rows.shape[-1] != columns:
+        raise ValueError(
+            f"{name} has {rows.shape[-1]} columns, but {owner} has {columns}. They must match."
+        )
+
+
+def check_finite(array: Array, name: str) -> None:
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite. Remove its NaN and infinite entries.")
+
+
+def raise_for_bad_input(status: Array) -> None:
+    """Raise what the compiled program found wrong with concrete arguments."""
+    if not is_traced(status):
+        code = Status(int(status))
+        if code not in (Status.SUCCESS, Status.UNBOUNDED, Status.ITERATION_LIMIT):
+            raise ValueError(code.message)

@@ -1,0 +1,41 @@
+"""The one way that states and results are declared."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen pytree dataclass. Keyword-only, so that fields can be added."""
+    frozen = dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`jnp.where` over records. The condition's axes are the leading axes of every field."""
+
+    def where(a: jax.Array, b: jax.Array) -> jax.Array:
+        padding = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + padding), a, b)
+
+    return jax.tree.map(where, yes, no)
+
+
+def take(records: T, index: Any) -> T:
+    """Index the leading axis of every field."""
+    return jax.tree.map(lambda field: field[index], records)
+
+
+def put(records: T, index: Any, value: T) -> T:
+    """Set one place on the leading axis of every field."""
+    return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
+
+
+def zeros_like_result(function: Any, *args: Any) -> Any:
+    """A placeholder for `function(*args)`, so that a loop compiles the function only once."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

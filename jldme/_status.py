@@ -1,0 +1,60 @@
+"""Result codes, for what cannot be raised under tracing."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """The `status` field of a result. `Status(int(result.status)).message` says what to do."""
+
+    SUCCESS = 0
+    BAD_ALPHA = 1
+    ALPHA_BELOW_FLOOR = 2
+    TOO_FEW_ROWS = 3
+    BAD_BUDGET = 4
+    BAD_INPUT = 5
+    UNBOUNDED = 6
+    ITERATION_LIMIT = 7
+
+    @property
+    def message(self) -> str:
+        """What went wrong, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "Success.",
+    Status.BAD_ALPHA: "alpha must lie in (0, 1]. Pass the honest fraction of the rows.",
+    Status.ALPHA_BELOW_FLOOR: (
+        "alpha is below the floor that sized the list. Pass min_alpha, the smallest alpha in use."
+    ),
+    Status.TOO_FEW_ROWS: (
+        "X has too few usable rows for alpha: alpha * n must be at least 1, and that many rows"
+        " must be finite and below a quarter of the largest float. Clean X or change alpha."
+    ),
+    Status.BAD_BUDGET: (
+        "budget must be finite and non-negative, and sum to at least 1 over the finite rows of X."
+        " Raise the budget or clean X."
+    ),
+    Status.BAD_INPUT: (
+        "An argument is not finite or is out of range. Call outside jit and vmap to learn which."
+    ),
+    Status.UNBOUNDED: (
+        "Some index has C_i = 0 and D_i = 0, so its weight can grow without limit. Drop or bound it."
+    ),
+    Status.ITERATION_LIMIT: (
+        "The solver stopped before the gap reached tol. Its weights and bounds are still valid."
+        " Loosen tol, or raise max_iterations or dense_limit in Config."
+    ),
+}
+
+
+def first_failure(*checks: tuple[Any, Any]) -> jax.Array:
+    """The code of the first `(failed, code)` pair that failed, else `SUCCESS`."""
+    status = jnp.int32(Status.SUCCESS)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status

@@ -1,0 +1,47 @@
+"""The action of a matrix exponential, and the sketch that the paper builds from it."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._numerics import norm
+from jldme._record import record
+from jldme.linalg._lanczos import lanczos
+from jldme.linalg._operator import Operator, scaled
+
+
+@record
+class ScaledBlock:
+    """The block `exp(log_scale) * block`, which may be far too large or small for a float.
+
+    Attributes:
+        block: `(d, b)`, with columns of length at most 1.
+        log_scale: A scalar.
+    """
+
+    block: Array
+    log_scale: Array
+
+
+def exponential_action(operator: Operator, block: Array, steps: int) -> ScaledBlock:
+    krylov = lanczos(operator, block, steps)
+    start = krylov.vectors[:, 0, :] * norm(block, axis=0)[:, None]
+    logs = jnp.log(jnp.abs(start)) + krylov.values
+    log_scale = jnp.maximum(logs.max(), jnp.finfo(block.dtype).min / 4)
+    log_scale += 0.5 * math.log(logs.shape[1])
+    coefficients = jnp.sign(start) * jnp.exp(logs - log_scale)
+    return ScaledBlock(
+        block=krylov.expand((krylov.vectors * coefficients[:, None]).sum(-1)).T, log_scale=log_scale
+    )
+
+
+def root_sketch(operator: Operator, gaussian: Array, steps: int) -> ScaledBlock:
+    """`Q = exp(operator / 2) gaussian / sqrt(columns)`, so that `E[Q Q^T] = exp(operator)`."""
+    half = scaled(operator, jnp.asarray(0.5, gaussian.dtype))
+    return exponential_action(half, gaussian / math.sqrt(gaussian.shape[1]), steps)
+
+
+def log_trace(sketch: ScaledBlock) -> Array:
+    """The logarithm of `Tr(Q Q^T)`."""
+    return 2 * (jnp.log(norm(sketch.block.ravel())) + sketch.log_scale)

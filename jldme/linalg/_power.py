@@ -1,0 +1,71 @@
+"""PowerMethod and PCA, in block form (the paper's section "Power Method Analysis")."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import divide, matmul
+from jldme._record import record
+from jldme.linalg._operator import Operator, apply
+
+
+@record
+class Eigenpairs:
+    """Eigenvalues and eigenvectors, exact or approximate.
+
+    Attributes:
+        values: `(k,)`, largest first.
+        vectors: `(d, k)`, orthonormal columns.
+    """
+
+    values: Array
+    vectors: Array
+
+    def top(self, count: int) -> "Eigenpairs":
+        """The leading pairs."""
+        return Eigenpairs(values=self.values[:count], vectors=self.vectors[:, :count])
+
+
+def exact_eigenpairs(matrix: Array) -> Eigenpairs:
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return Eigenpairs(values=values[::-1], vectors=vectors[:, ::-1])
+
+
+def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> Eigenpairs:
+    """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
+
+    basis = lax.fori_loop(
+        0, steps, lambda _, block: jnp.linalg.qr(apply(operator, block))[0], start
+    )
+    product = apply(operator, basis)
+    small = exact_eigenpairs(matmul(basis.T, product))
+    return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
+
+
+def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
+    """Multiply one `(d, 1)` column `steps` times. The operator's squared norm must fit in a float."""
+
+    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        vector = divide(state[1], jnp.linalg.norm(state[1]))
+        return vector, apply(operator, vector)
+
+    vector, product = lax.fori_loop(0, steps + 1, step, (start, start))
+    return Eigenpairs(values=(vector * product).sum(0), vectors=vector)
+
+
+def nystrom(operator: Operator, block: Array) -> Eigenpairs:
+    """Eigenpairs of the sketch `AB (B^T A B)^-1 (AB)^T`: a power step for a single product.
+
+    The values err low, and vectors shrink to 0 where the operator has no rank left.
+    """
+    product = apply(operator, block)
+    inner = matmul(block.T, product)
+    eye = jnp.eye(len(inner), dtype=inner.dtype)
+    precision = jnp.finfo(inner.dtype)
+    ridge = 30 * precision.eps * len(block) ** 0.5 * jnp.abs(product).max() + precision.tiny**0.5
+    lower = lax.linalg.cholesky(inner + ridge * eye, symmetrize_input=False)
+    root = matmul(product, lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True).T)
+    small = exact_eigenpairs(matmul(root.T, root))
+    lengths = jnp.sqrt(jnp.maximum(small.values, 1e-5 * small.values[0]))
+    return Eigenpairs(
+        values=small.values, vectors=matmul(root, divide(small.vectors, lengths[None]))
+    )

@@ -1,0 +1,126 @@
+"""ApproxCost: the least Ky Fan norm of a second moment, over weights within a budget."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme import _inputs
+from jldme._config import DEFAULT, Config
+from jldme._numerics import divide, usable_rows
+from jldme._record import record
+from jldme._status import Status, first_failure
+from jldme._transforms import run
+from jldme.linalg._bounds import ky_fan_norm
+from jldme.linalg._kernel import choose_kernel
+from jldme.linalg._operator import second_moment
+from jldme.sdp._frame import centre, usable_budget
+from jldme.sdp._lambda_search import lambda_search
+from jldme.sdp._saddle import saddle_point, trace_bracket
+from jldme.sdp._step import ROUNDING
+
+
+@record
+class Cost:
+    """The result of `approx_cost`. After bad input under tracing, the numbers are NaN.
+
+    Attributes:
+        cost: The Ky Fan norm of `sum_i weights[i] (x_i - nu)(x_i - nu)^T`; at most the optimum. On
+            the matrix-free path it is an upper bound that fails with probability below 0.003.
+        weights: `(n,)`, within budget, of mass between `1 - tol` and 1.
+        lower_bound: A bound on the optimum over weights of mass 1. It holds whatever was drawn.
+        iterations: How many the solver used.
+        status: 0, or a `Status` code. After `ITERATION_LIMIT`, `cost` may exceed the optimum.
+    """
+
+    cost: Array
+    weights: Array
+    lower_bound: Array
+    iterations: Array
+    status: Array
+
+
+def approx_cost(
+    key: Array,
+    X: Any,
+    budget: Any,
+    nu: Any,
+    rank: int | Array,
+    *,
+    tol: float | Array = 0.01,
+    config: Config = DEFAULT,
+) -> Cost:
+    """Minimise the sum of the top `rank` eigenvalues of `sum_i w_i (x_i - nu)(x_i - nu)^T`.
+
+    The weights satisfy `0 <= w <= budget` and sum to 1. As in the paper, the tolerance is spent on
+    their mass: they may lack `tol` of it, and then cost no more than the optimum.
+
+    Args:
+        key: A PRNG key. Only the matrix-free path draws from it.
+        X: `(n, d)` rows. Those that are not finite get no weight.
+        budget: `(n,)` or a scalar; non-negative, with a sum of at least 1.
+        nu: `(d,)`, the probe.
+        rank: A rank above d counts as d, where the cost is a trace.
+        tol: The relative gap at which the solver stops.
+        config: `route="paper"` searches over lambda on the packing solver instead.
+    """
+    key, X = _inputs.as_key(key), _inputs.as_rows(X)
+    budget, nu = _inputs.as_budget(budget, X), _inputs.as_floats(nu, "nu", ("columns",))
+    _inputs.check_columns(nu, "nu", X.shape[1], "X")
+    _inputs.check_finite(nu, "nu")
+    rank, tol = _inputs.as_count(rank, "rank"), _inputs.as_tolerance(tol)
+    _inputs.check_config(config)
+    static_rank = min(rank, X.shape[1]) if isinstance(rank, int) else None
+    result = _approx_cost(
+        key, X, budget, nu.astype(X.dtype), static_rank or rank, tol, static_rank, config
+    )
+    _inputs.raise_for_bad_input(result.status)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7))
+def _approx_cost(
+    key: Array,
+    X: Array,
+    budget: Array,
+    nu: Array,
+    rank: Array,
+    tol: Array,
+    static_rank: int | None,
+    config: Config,
+) -> Cost:
+    kernel = choose_kernel(X.shape[1], static_rank, config.dense_limit, rough=False)
+    solver = lambda_search if config.route == "paper" else saddle_point
+
+    def program(key: Array, X: Array, budget: Array, nu: Array, rank: Array, tol: Array) -> Cost:
+        budget, enough = usable_budget(X, budget)
+        in_range = usable_rows(nu) & (rank >= 1) & (tol > 0) & (tol < 1)
+        status = first_failure((~enough, Status.BAD_BUDGET), (~in_range, Status.BAD_INPUT))
+        fine, k = status == Status.SUCCESS, jnp.clip(rank, 1, kernel.dim)
+        frame = centre(X, jnp.where(fine, budget, 0), nu)
+        guess_key, key = jax.random.split(key)
+        start = trace_bracket(frame, k, kernel.first_guess(guess_key, X.dtype))
+        margin = ROUNDING * jnp.finfo(X.dtype).eps
+        found = solver(
+            key, frame, start, k, jnp.maximum(tol - 3 * margin, 0), kernel, config.max_iterations
+        )
+
+        upper, lower = found.upper, found.lower * (1 - margin)
+        if kernel.dense:
+            upper = ky_fan_norm(second_moment(frame.rows(), found.weights, True), k)
+        mass = found.weights.sum()
+        wanted = jnp.where(upper > lower, divide(lower, upper), 1)
+        shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)
+        return Cost(
+            cost=jnp.where(fine, jnp.square(jnp.sqrt(shrink * upper) * frame.unit), jnp.nan),
+            weights=jnp.where(fine, shrink * found.weights, jnp.nan),
+            lower_bound=jnp.where(fine, jnp.square(jnp.sqrt(lower) * frame.unit), jnp.nan),
+            iterations=found.iterations,
+            status=first_failure(
+                (~fine, status), (~(wanted * mass >= 1 - tol), Status.ITERATION_LIMIT)
+            ),
+        )
+
+    return run(program, key, X, budget, nu, rank, jnp.asarray(tol, X.dtype))

@@ -1,0 +1,157 @@
+"""The paper's PackingCoveringSolver loop, with working step sizes."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import as_unit, matmul
+from jldme._record import choose, record, zeros_like_result
+from jldme.linalg._joint import shares
+from jldme.linalg._matrices import Matrix, add, times
+from jldme.sdp._constraint import Constraint
+from jldme.sdp._step import COOLING, Step, adapt, blend, first_step
+
+# A weight may fall this far below its start, in logarithms, so that it can still come back.
+_DEEPEST = 30.0
+
+
+@record
+class Certificates:
+    """The best solutions of the two problems so far.
+
+    Attributes:
+        weights: Feasible for the packing problem.
+        upper: The value of a feasible covering pair, and so a bound on any packing.
+        cover: That pair `(M, W)`, or `()` if it is not kept.
+        iterations: How many were used.
+    """
+
+    weights: Array
+    upper: Array
+    cover: tuple[Matrix, ...]
+    iterations: Array
+
+
+@record
+class _State:
+    """The certificates, and the two players.
+
+    Attributes:
+        best: The answer if the loop stopped now.
+        log_weights: The weight player's last move, of mass 1.
+        average: The running average of those moves.
+        cover: The running average of the matrix player's moves, if it is kept.
+        scores: `<A_i, M> + <B_i, W>` for that average.
+        load: The latest estimate of the larger constraint norm, which sets the temperature.
+        guesses: Where the next projections start.
+        step: The weight player's step size.
+    """
+
+    best: Certificates
+    log_weights: Array
+    average: Array
+    cover: tuple[Matrix, ...]
+    scores: Array
+    load: Array
+    guesses: tuple[Array, ...]
+    step: Step
+
+
+def multiplicative_weights(
+    key: Array,
+    sides: tuple[Constraint, Constraint],
+    traces: Array,
+    enough: Callable[[Array, Array], Array],
+    max_iterations: int | Array,
+    keep_cover: bool = False,
+) -> Certificates:
+    """Improve both certificates until `enough(packing value, covering value)`.
+
+    Each iteration projects the weighted constraints onto a pair (M, W), and multiplies up the
+    weights that the pair covers poorly. The weights start at `1 / traces` and move by a bounded
+    factor, so the sizes of the matrices do not set the number of iterations.
+    """
+    log_start = jax.nn.log_softmax(-jnp.log(traces))
+    start = jnp.exp(log_start)
+    guesses = tuple(
+        side.first_guess(k) for side, k in zip(sides, jax.random.split(key), strict=True)
+    )
+
+    def unfinished(state: _State) -> Array:
+        best = state.best
+        return ~enough(best.weights.sum(), best.upper) & (best.iterations < max_iterations)
+
+    def iterate(state: _State) -> _State:
+        best, t = state.best, state.best.iterations
+        keys = jax.random.split(jax.random.fold_in(key, t + 2), (2, 2))
+        trial = blend(state.average, jnp.exp(state.log_weights), t)
+        heat = COOLING * (t + 1).astype(trial.dtype) / state.load
+        a, b = (sides[i].respond(keys[0, i], heat * trial, state.guesses[i]) for i in (0, 1))
+        share = shares(a.log_partition, b.log_partition)
+        pair = times(a.matrix, share[0]), times(b.matrix, share[1])
+        scores = sides[0].scores(pair[0]) + sides[1].scores(pair[1])
+        load = jnp.maximum(a.load, b.load) / heat
+
+        if keep_cover:
+            rate = blend(jnp.zeros_like(load), jnp.ones_like(load), t)
+            cover = tuple(
+                add(times(old, 1 - rate), times(new, rate), side.k)
+                for old, new, side in zip(state.cover or pair, pair, sides, strict=True)
+            )
+            mean_scores = sides[0].scores(cover[0]) + sides[1].scores(cover[1])
+            value = cover[0].trace() + cover[1].trace()
+        else:
+            cover, mean_scores, value = (), blend(state.scores, scores, t), jnp.ones_like(load)
+        stretch = 1 / as_unit(mean_scores.min())
+        feasible_cover = tuple(times(matrix, stretch) for matrix in cover)
+        upper = jnp.minimum(value * stretch, best.upper)
+
+        wanted = enough(1 / load, upper) | (t + 1 == max_iterations)
+        bound = jnp.maximum(
+            sides[0].certify(keys[1, 0], heat * trial, a, wanted),
+            sides[1].certify(keys[1, 1], heat * trial, b, wanted),
+        )
+        feasible = trial * (heat / bound)
+
+        slack = jnp.clip(1 - scores / as_unit(matmul(trial, scores)), -1, 1)
+        log_weights = jnp.maximum(state.log_weights + state.step.size * slack, log_start - _DEEPEST)
+        log_weights = jax.nn.log_softmax(log_weights)
+        return _State(
+            best=Certificates(
+                weights=jnp.where(feasible.sum() > best.weights.sum(), feasible, best.weights),
+                upper=upper,
+                cover=choose(upper < best.upper, feasible_cover, best.cover or feasible_cover),
+                iterations=t + 1,
+            ),
+            log_weights=log_weights,
+            average=blend(state.average, jnp.exp(log_weights), t),
+            cover=cover,
+            scores=mean_scores,
+            load=load,
+            guesses=(a.guess, b.guess),
+            step=adapt(state.step, slack * jnp.exp(state.log_weights / 2)),
+        )
+
+    def first_state(cover: tuple[Matrix, ...]) -> _State:
+        load = matmul(start, traces)
+        best = Certificates(
+            weights=0 * start,
+            upper=jnp.full_like(load, jnp.inf),
+            cover=cover,
+            iterations=jnp.int32(0),
+        )
+        return _State(
+            best=best,
+            log_weights=log_start,
+            average=start,
+            cover=cover,
+            scores=jnp.zeros_like(start),
+            load=load,
+            guesses=guesses,
+            step=first_step(start),
+        )
+
+    no_cover = zeros_like_result(lambda: iterate(first_state(())).cover) if keep_cover else ()
+    return lax.while_loop(unfinished, iterate, first_state(no_cover)).best

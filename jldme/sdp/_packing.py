@@ -1,0 +1,184 @@
+"""The packing SDP under a Ky Fan norm, in its decision and optimisation forms.
+
+maximise   sum_i w_i                         minimise   Tr M + Tr W
+such that  sum_i w_i A_i <= I                such that  <A_i, M> + <B_i, W> >= 1
+           |sum_i w_i B_i|_k <= k,  w >= 0              |W| <= Tr W / k,  M, W >= 0
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme import _inputs
+from jldme._config import DEFAULT, Config
+from jldme._record import record
+from jldme._status import Status, first_failure
+from jldme._transforms import run
+from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
+from jldme.sdp._instance import Instance, as_factors, normalise
+from jldme.sdp._multiplicative_weights import multiplicative_weights
+from jldme.sdp._step import ROUNDING
+
+T = TypeVar("T")
+
+
+@record
+class Packing:
+    """The result of `solve_packing`. After bad input under tracing, the numbers are NaN.
+
+    Attributes:
+        weights: `(n,)`, feasible. On the matrix-free path that fails with probability below 0.006.
+            An unbounded instance has infinite weights on its zero matrices, and 0 elsewhere.
+        value: Their sum.
+        upper_bound: The value of a feasible covering pair. It holds whatever was drawn.
+        iterations: How many the solver used.
+        status: 0 if `upper_bound <= (1 + tol) * value`, else a `Status` code.
+    """
+
+    weights: Array
+    value: Array
+    upper_bound: Array
+    iterations: Array
+    status: Array
+
+
+@record
+class Decision:
+    """The result of `packing_covering_decision`. Both certificates are feasible; one also decides.
+
+    Attributes:
+        is_packing: True if `weights` decide, with `value >= 1 - tol`. If False and `status` is 0,
+            the pair decides, with `upper_bound <= 1 + tol`.
+        weights: `(n,)` packing weights, as in `Packing`.
+        value: Their sum.
+        M: The covering matrix of the A side. It has the methods `apply`, `dense` and `trace`.
+        W: The covering matrix of the B side, likewise.
+        upper_bound: `Tr M + Tr W`. An unbounded instance has no covering pair, and this is infinite.
+        iterations: How many the solver used.
+        status: 0, or a `Status` code.
+    """
+
+    is_packing: Array
+    weights: Array
+    value: Array
+    M: DiagonalMatrix | FactoredMatrix
+    W: FactoredMatrix
+    upper_bound: Array
+    iterations: Array
+    status: Array
+
+
+def _solve(
+    key: Array,
+    instance: Instance,
+    enough: Callable[[Array, Array], Array],
+    config: Config,
+    keep_cover: bool,
+) -> tuple[Packing, tuple]:
+    """Run the loop until `enough(value, upper bound)` holds in the instance's own units."""
+    margin = 1 + ROUNDING * jnp.finfo(instance.unit.dtype).eps
+    fine, unbounded = instance.status == Status.SUCCESS, instance.status == Status.UNBOUNDED
+
+    def done(value: Array, upper: Array) -> Array:
+        return enough(value / margin, upper * margin)
+
+    limit = jnp.where(fine, config.max_iterations, 0)
+    found = multiplicative_weights(key, instance.sides, instance.traces, done, limit, keep_cover)
+    weights = jnp.where(fine, instance.original(found.weights / margin), jnp.nan)
+    weights = jnp.where(unbounded, jnp.where(instance.unbounded, jnp.inf, 0), weights)
+    stretch = margin / instance.unit / instance.unit
+    packing = Packing(
+        weights=weights,
+        value=weights.sum(),
+        upper_bound=jnp.where(fine | unbounded, found.upper * stretch, jnp.nan),
+        iterations=found.iterations,
+        status=first_failure(
+            (~fine, instance.status),
+            (~done(found.weights.sum(), found.upper), Status.ITERATION_LIMIT),
+        ),
+    )
+    return packing, tuple(times(matrix, stretch) for matrix in found.cover)
+
+
+def _optimise(key: Array, instance: Instance, tol: Array, config: Config) -> Packing:
+    return _solve(key, instance, lambda value, upper: upper <= (1 + tol) * value, config, False)[0]
+
+
+def _decide(key: Array, instance: Instance, tol: Array, config: Config) -> Decision:
+    one = jnp.square(instance.unit)
+
+    def decided(value: Array, upper: Array) -> Array:
+        # In the instance's units both are finite and positive once an iteration has run.
+        return (upper < jnp.inf) & ((value >= (1 - tol) * one) | (upper <= (1 + tol) * one))
+
+    packing, (M, W) = _solve(key, instance, decided, config, True)
+    return Decision(is_packing=packing.value >= 1 - tol, M=M, W=W, **vars(packing))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 6, 7))
+def _compiled(
+    form: Callable[..., T],
+    key: Array,
+    C: Array,
+    D: Array,
+    k: Array,
+    tol: Array,
+    static_k: int | None,
+    config: Config,
+) -> T:
+    def program(key: Array, C: Array, D: Array, k: Array, tol: Array) -> T:
+        return form(key, normalise(C, D, k, static_k, tol, config), tol, config)
+
+    return run(program, key, C, D, jnp.asarray(k), jnp.asarray(tol, D.dtype))
+
+
+def _call(
+    form: Callable[..., T], key: Array, C: Any, D: Any, k: Any, tol: Any, config: Config
+) -> T:
+    key, (C, D, k), tol = _inputs.as_key(key), as_factors(C, D, k), _inputs.as_tolerance(tol)
+    _inputs.check_config(config)
+    return _compiled(form, key, C, D, k, tol, k if isinstance(k, int) else None, config)
+
+
+def solve_packing(
+    key: Array,
+    C: Any,
+    D: Any,
+    k: int | Array,
+    *,
+    tol: float | Array = 0.01,
+    config: Config = DEFAULT,
+) -> Packing:
+    """Maximise `sum(w)` such that `sum_i w_i A_i <= I` and `|sum_i w_i B_i|_k <= k`.
+
+    Args:
+        key: A PRNG key. Only the matrix-free path draws from it.
+        C: `(n, l, r)`, with `A_i = C[i] @ C[i].T`. Or `(n,)` for the diagonal side
+            `A_i = C[i]**2 e_i e_i^T`, that is `w_i <= 1 / C[i]**2`, which costs O(n).
+        D: `(n, m, s)`, with `B_i = D[i] @ D[i].T`.
+        k: How many eigenvalues the Ky Fan norm adds up, from 1 to m.
+        tol: The relative gap at which the solver stops.
+        config: Its `dense_limit` and `max_iterations` apply.
+    """
+    return _call(_optimise, key, C, D, k, tol, config)
+
+
+def packing_covering_decision(
+    key: Array,
+    C: Any,
+    D: Any,
+    k: int | Array,
+    *,
+    tol: float | Array = 0.01,
+    config: Config = DEFAULT,
+) -> Decision:
+    """Find packing weights of sum at least `1 - tol`, or a covering pair of trace at most `1 + tol`.
+
+    The arguments are those of `solve_packing`. The loop stops as soon as either certificate holds,
+    which is far sooner than `solve_packing` when the optimum is not near 1.
+    """
+    return _call(_decide, key, C, D, k, tol, config)

@@ -1,0 +1,62 @@
+"""The list that users get."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._record import record
+from jldme._status import Status
+
+
+@record
+class Candidates:
+    """A list of candidate means, padded to a fixed capacity.
+
+    Unused rows repeat row 0 in `means`, `spread`, `radius` and `reach`, so a minimum over rows
+    needs no mask. When there is no answer, `size` is 0 and those fields are NaN.
+
+    Attributes:
+        means: `(capacity, d)`, tightest first.
+        size: The number of real entries.
+        valid: `(capacity,)`, their mask.
+        spread: `(capacity,)`. The root of the top eigenvalue of the covariance of the rows behind
+            each entry, with a margin: it is too small with probability at most 0.001.
+        radius: `(capacity,)`. The root mean square distance of those rows from the entry.
+        reach: `(capacity,)`. The distance up to which `assign` lets the entry explain a row.
+        weight: `(capacity,)`. The fraction of all rows that the entry stands for; 0 if unused.
+        status: 0 for success, else a `Status` code.
+    """
+
+    means: Array
+    size: Array
+    valid: Array
+    spread: Array
+    radius: Array
+    reach: Array
+    weight: Array
+    status: Array
+
+
+def pack(
+    means: Array, spread: Array, radius: Array, reach: Array, weight: Array, status: Array
+) -> Candidates:
+    """Sort the entries that have weight, and pad the list."""
+    present = (weight > 0) & (status == Status.SUCCESS)
+    size = present.sum(dtype=jnp.int32)
+    valid = jnp.arange(len(weight)) < size
+    order = jnp.argsort(
+        jnp.where(present, jnp.minimum(spread, jnp.finfo(spread.dtype).max), jnp.inf)
+    )
+    order = jnp.where(valid, order, order[0])
+    spread, radius, reach, weight = jnp.where(
+        size > 0, jnp.stack([spread, radius, reach, weight])[:, order], jnp.nan
+    )
+    return Candidates(
+        means=jnp.where(size > 0, means[order], jnp.nan),
+        size=size,
+        valid=valid,
+        spread=spread,
+        radius=radius,
+        reach=reach,
+        weight=jnp.where(valid, weight, 0),
+        status=status,
+    )

@@ -1,0 +1,79 @@
+"""OutputList, the main job."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme import _inputs
+from jldme._candidates import Candidates, pack
+from jldme._config import DEFAULT, Config
+from jldme._numerics import usable_rows
+from jldme._status import Status
+from jldme._transforms import run
+from jldme.stages._decode import decode
+from jldme.stages._plan import Plan, alpha_status, make_plan
+
+
+def output_list(
+    key: Array,
+    X: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Candidates:
+    """List at most `ceil(2 / alpha)` means, one within `O(sigma / sqrt(alpha))` of the honest mean.
+
+    The honest rows are any `alpha * n` rows of X, and sigma is the root of the top eigenvalue of
+    their covariance. The other rows may be anything.
+
+    Args:
+        key: A PRNG key, of either style.
+        X: `(n, d)` real data. Rows with NaN or infinities are outliers, and still count in n.
+        alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
+        min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes
+            and the cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
+        config: Static settings.
+
+    Raises:
+        TypeError, ValueError: For a wrong argument. Under tracing, a wrong value gives an empty
+            list and a status instead.
+
+    References:
+        Cherapanamjeri, Mohanty and Yau, *List Decodable Mean Estimation in Nearly Linear Time*, 2020.
+    """
+    key = _inputs.as_key(key)
+    alpha, floor = _inputs.as_alpha(alpha, min_alpha)
+    X = _inputs.as_rows(X, alpha=floor)
+    _inputs.check_config(config)
+    if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
+        raise ValueError(
+            f"X has {len(X)} sample rows, too few for alpha = {alpha:g}: not even one would be honest."
+            " Pass at least 1 / alpha rows, or raise alpha."
+        )
+    result = compiled_output_list(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
+    _inputs.raise_for_bad_input(result.status)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def compiled_output_list(key: Array, X: Array, alpha: float | Array, plan: Plan) -> Candidates:
+    def program(key: Array, X: Array, alpha: Array) -> Candidates:
+        usable = usable_rows(X)
+        honest = alpha * len(X)
+        status = alpha_status(
+            alpha, plan, (honest < 1 - 1e-6) | (usable.sum() < honest * (1 - 1e-6))
+        )
+        # With no usable row the loops end at once, so a bad member of a batch costs nothing.
+        fine = status == Status.SUCCESS
+        entries = decode(key, X, usable & fine, jnp.where(fine, alpha, 1), plan)
+        return pack(
+            entries.means, entries.bound, entries.radius, entries.reach, entries.weight, status
+        )
+
+    return run(
+        program, key, X, jnp.asarray(alpha, X.dtype), one_at_a_time=not plan.config.vectorize
+    )

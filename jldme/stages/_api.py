@@ -1,0 +1,197 @@
+"""The public face of the stages: checked arguments, and one compiled program each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme import _inputs
+from jldme._config import DEFAULT, Config
+from jldme._numerics import matmul
+from jldme._record import record
+from jldme._status import Status, first_failure
+from jldme._transforms import run
+from jldme.sdp._frame import no_frame, usable_budget
+from jldme.stages import _descend_cost, _list_loop, _merge, _refine, _warm_start, _weight_removal
+from jldme.stages._entries import Entries, without
+from jldme.stages._plan import Plan, alpha_status, make_plan, rank_for
+
+T = TypeVar("T")
+
+
+@record
+class SanitizingTuple:
+    """Either `mean` is near the honest mean, or `weights` hold few honest rows.
+
+    After bad input under tracing, the numbers are NaN.
+
+    Attributes:
+        mean: `(d,)`, the mean under `weights`.
+        weights: `(n,)`, to take out of the budget. They fit in it, and sum to between 1/2 and 1.
+        probe: `(d,)`, where the descent stopped; the paper's nu.
+        log_cost: The logarithm of the cost there, as far as the descent computed it.
+        status: 0, or a `Status` code.
+    """
+
+    mean: Array
+    weights: Array
+    probe: Array
+    log_cost: Array
+    status: Array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 5))
+def _compiled(
+    stage: Callable[..., T], key: Array, X: Array, budget: Array, alpha: Array, plan: Plan
+) -> tuple[T, Array]:
+    def program(key: Array, X: Array, budget: Array, alpha: Array) -> tuple[T, Array]:
+        budget, enough = usable_budget(X, budget)
+        status = alpha_status(alpha, plan)
+        status = first_failure((status != Status.SUCCESS, status), (~enough, Status.BAD_BUDGET))
+        fine = status == Status.SUCCESS
+        result = stage(key, X, jnp.where(fine, budget, 0), jnp.where(fine, alpha, 1), plan)
+        return jax.tree.map(lambda field: jnp.where(fine, field, jnp.nan), result), status
+
+    return run(
+        program,
+        key,
+        X,
+        budget,
+        jnp.asarray(alpha, X.dtype),
+        one_at_a_time=not plan.config.vectorize,
+    )
+
+
+def _call(
+    stage: Callable[..., T],
+    key: Any,
+    X: Any,
+    budget: Any,
+    alpha: Any,
+    min_alpha: Any,
+    config: Config,
+) -> tuple[T, Array]:
+    key = _inputs.as_key(key)
+    alpha, floor = _inputs.as_alpha(alpha, min_alpha)
+    X = _inputs.as_rows(X, alpha=floor)
+    _inputs.check_config(config)
+    plan = make_plan(config, alpha, floor, X.shape[1])
+    result, status = _compiled(stage, key, X, _inputs.as_budget(budget, X), alpha, plan)
+    _inputs.raise_for_bad_input(status)
+    return result, status
+
+
+def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Array:
+    return _warm_start.warm_start(key, X, budget, rank_for(alpha, plan.dim), plan)
+
+
+def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> tuple[Array, ...]:
+    guess_key, key = jax.random.split(key)
+    guess, rank = plan.kernel.first_guess(guess_key, X.dtype), rank_for(alpha, plan.dim)
+    last, weights, _ = _descend_cost.descend_cost(key, X, budget, rank, plan, no_frame(X), guess)
+    origin = X[weights.argmax()]
+    mean = origin + matmul(
+        weights / weights.sum(), jnp.where(weights[:, None] > 0, X - origin[None], 0)
+    )
+    return mean, weights, last.probe, last.log_cost
+
+
+def warm_start(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Array:
+    """WarmStart: a `(d,)` probe of low cost, found among random rows. NaN after bad traced input."""
+    return _call(_start, key, X, budget, alpha, min_alpha, config)[0]
+
+
+def descend_cost(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> SanitizingTuple:
+    """DescendCost: lower a probe's cost until it stalls, and return a sanitizing tuple.
+
+    `budget` is `(n,)` or a scalar, with a sum of at least 1. The guarantee needs entries of at most
+    `2 / (alpha n)`, and unit weight on the honest rows. The rest is as for `output_list`.
+    """
+    (mean, weights, probe, log_cost), status = _call(
+        _descend, key, X, budget, alpha, min_alpha, config
+    )
+    return SanitizingTuple(
+        mean=mean, weights=weights, probe=probe, log_cost=log_cost, status=status
+    )
+
+
+def list_loop(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Entries:
+    """The loop of OutputList: descend and remove weight until less than a unit is left.
+
+    It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`.
+    After bad input under tracing, no entry is valid.
+    """
+    return _call(_list_loop.list_loop, key, X, budget, alpha, min_alpha, config)[0]
+
+
+def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:
+    """The part of unit `weights` on the rows whose squared distances `squares` are least.
+
+    That is the nearer half, and on the fast route all rows within twice the median as well.
+    """
+    weights, squares = (
+        _inputs.as_floats(x, name, ("rows",))
+        for x, name in ((weights, "weights"), (squares, "squares"))
+    )
+    if weights.shape != squares.shape:
+        raise ValueError(
+            f"weights has {len(weights)} entries and squares {len(squares)}. They must match."
+        )
+    _inputs.check_finite(weights, "weights")
+    _inputs.check_config(config)
+    return _weight_removal.remove_weight(weights, squares, config.route == "paper")
+
+
+def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:
+    _inputs.check_type(entries, Entries, "entries", "the result of list_loop, merge or refine")
+    alpha = jnp.asarray(_inputs.as_alpha(alpha, None)[0], entries.means.dtype)
+    return without(entries, ~((alpha > 0) & (alpha <= 1))), alpha
+
+
+def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> Entries:
+    """Pool duplicates, and halves of one group. For `refined` entries, fragments of a heavy one too."""
+    return _compiled_merge(*_as_entries(entries, alpha), refined)
+
+
+def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entries:
+    """Widen each entry to all the rows that it explains, unless it would stray or grow far wider."""
+    key, X, (entries, alpha) = _inputs.as_key(key), _inputs.as_rows(X), _as_entries(entries, alpha)
+    _inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
+    return _compiled_refine(key, X.astype(entries.means.dtype), entries, alpha)
+
+
+_compiled_merge = jax.jit(functools.partial(run, _merge.merge))
+
+
+@jax.jit
+def _compiled_refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
+    return run(
+        functools.partial(_refine.refine, refined=jnp.array(False), steps=8), key, X, entries, alpha
+    )

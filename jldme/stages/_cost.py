@@ -1,0 +1,83 @@
+"""The cost of a probe, as the descent sees it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import matmul
+from jldme._record import record
+from jldme.linalg._operator import second_moment
+from jldme.linalg._power import exact_eigenpairs, subspace_iteration
+from jldme.sdp._frame import Frame
+from jldme.sdp._lambda_search import lambda_search
+from jldme.sdp._saddle import Bracket, saddle_point, trace_bracket
+from jldme.stages._plan import Plan
+
+# A descent compares costs that differ by a factor of two, so a rough solve is enough.
+_TOL, _PAPER_TOL = 0.25, 0.1
+_ITERATIONS = 5
+_POWER_STEPS = 8
+
+
+@record
+class View:
+    """A probe's cost, and the paper's subspace V about it.
+
+    Attributes:
+        log_cost: The logarithm of the cost in the data's units, where the cost may overflow.
+        weights: The weights that reach this cost.
+        rank: The rank of the cost.
+        basis: Columns that span V, padded with zeros.
+        whole: Whether V is the whole space instead, because the trace stands for the cost.
+        squares: The rows' squared lengths in V.
+    """
+
+    log_cost: Array
+    weights: Array
+    rank: Array
+    basis: Array
+    whole: Array
+    squares: Array
+
+    def project(self, rows: Array) -> Array:
+        return jnp.where(self.whole, rows, matmul(matmul(rows, self.basis), self.basis.T))
+
+
+def _search_over_lambda(
+    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan
+) -> Bracket:
+    found = lambda_search(
+        key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
+    )
+    moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
+    pairs = (
+        subspace_iteration(moment, start.basis, _POWER_STEPS)
+        if callable(moment)
+        else exact_eigenpairs(moment)
+    )
+    inside = jnp.arange(len(pairs.values))[None] < rank
+    squares = jnp.where(inside, jnp.square(frame.times(pairs.vectors)), 0).sum(-1)
+    return dataclasses.replace(found, basis=pairs.vectors, squares=squares)
+
+
+def solve(
+    key: Array, frame: Frame, rank: Array, guess: Array, plan: Plan, wanted: Array | bool = True
+) -> View:
+    """ApproxCost at the frame's probe, or only its trace if no more is `wanted`."""
+    start = trace_bracket(frame, rank, guess)
+    if plan.paper:
+        found = lax.cond(
+            wanted, lambda: _search_over_lambda(key, frame, start, rank, plan), lambda: start
+        )
+    else:
+        support, limit = plan.support(len(frame.budget)), jnp.where(wanted, _ITERATIONS, 0)
+        found = saddle_point(key, frame, start, rank, _TOL, plan.kernel, limit, support)
+    return View(
+        log_cost=jnp.log(found.upper) + 2 * jnp.log(frame.unit),
+        weights=found.weights,
+        rank=rank,
+        basis=jnp.where(jnp.arange(plan.rank)[None] < rank, found.basis[:, : plan.rank], 0),
+        whole=found.iterations == 0,
+        squares=found.squares,
+    )

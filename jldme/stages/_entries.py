@@ -1,0 +1,91 @@
+"""The list as it passes from stage to stage."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._numerics import as_unit, compact, matmul
+from jldme._record import record, take
+from jldme.linalg._bounds import power_method_margin
+from jldme.linalg._operator import gaussian_block
+from jldme.linalg._power import power_iteration
+from jldme.stages._cells import SPREAD_FAILURE
+
+_POWER_STEPS = 12
+
+
+@record
+class Entries:
+    """Groups of rows, one on each place of the leading axis. Lengths are in the data's units.
+
+    Attributes:
+        means: `(slots, d)` weighted means.
+        weight: The fraction of all rows that a group stands for; 0 marks an unused slot.
+        count: The effective number of rows in its mean.
+        radius: Their root mean square distance from it.
+        spread: The root of their covariance's top eigenvalue, from below.
+        bound: The same from above, except with probability 0.001.
+        reach: The distance up to which the entry explains a row.
+    """
+
+    means: Array
+    weight: Array
+    count: Array
+    radius: Array
+    spread: Array
+    bound: Array
+    reach: Array
+
+    @property
+    def valid(self) -> Array:
+        """Which slots are in use."""
+        return self.weight > 0
+
+
+def noise(entries: Entries) -> Array:
+    """How far chance alone puts a mean of this many rows from its population's."""
+    return entries.radius * jax.lax.rsqrt(jnp.maximum(entries.count, 1))
+
+
+def default_reach(radius: Array, spread: Array) -> Array:
+    """A distance that holds nearly all of a group whose tail has not been measured."""
+    return 1.5 * radius + 4 * spread
+
+
+def without(entries: Entries, dropped: Array) -> Entries:
+    return dataclasses.replace(entries, weight=jnp.where(dropped, 0, entries.weight))
+
+
+def tightest_first(entries: Entries) -> Entries:
+    return take(entries, jnp.argsort(jnp.where(entries.valid, entries.bound, jnp.inf)))
+
+
+def summarise(key: Array, X: Array, weights: Array, alpha: Array, support: int) -> Entries:
+    """The entry for weights taken out of the budget, without a leading axis."""
+    index, kept = compact(jax.random.fold_in(key, 0), weights, support)
+    share = kept / kept.sum()
+    # A row of the group is the one origin that is sure to be near it.
+    origin = X[weights.argmax()]
+    rows = jnp.where(kept[:, None] > 0, X[index] - origin[None], 0)
+    unit = as_unit(jnp.abs(rows).max())
+    mean = matmul(share, rows)
+    rows = jnp.sqrt(share)[:, None] * (rows - mean[None]) / unit
+
+    start = gaussian_block(jax.random.fold_in(key, 1), origin, 1)
+    top = power_iteration(
+        lambda v: matmul(matmul(rows, v[:, 0]), rows)[:, None], start, _POWER_STEPS
+    ).values[0]
+    trace = jnp.square(rows).sum()
+    most = top * power_method_margin(len(origin), _POWER_STEPS, SPREAD_FAILURE)
+    radius, spread, bound = unit * jnp.sqrt(jnp.clip(jnp.stack([trace, top, most]), 0, trace))
+    return Entries(
+        means=origin + mean,
+        weight=weights.sum() * alpha / 2,
+        count=1 / jnp.square(share).sum(),
+        radius=radius,
+        spread=spread,
+        bound=bound,
+        reach=default_reach(radius, spread),
+    )

@@ -1,0 +1,53 @@
+"""The loop of OutputList: descend, note the entry, remove its weight."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._record import put, zeros_like_result
+from jldme.sdp._frame import no_frame
+from jldme.stages._descend_cost import descend_cost
+from jldme.stages._entries import Entries, summarise
+from jldme.stages._plan import Plan, rank_for
+
+# Less than unit weight leaves the cost undefined; rounding must not hide the last unit.
+_UNIT = 1 - 1e-3
+
+
+def _draw_progress(left: Array, total: Array) -> None:
+    finished = left < _UNIT
+    done = 1.0 if finished else float(1 - left / total)
+    bar = "#" * round(30 * done)
+    print(
+        f"\rjldme [{bar:<30}] {done:4.0%}", end="\n" * bool(finished), file=sys.stderr, flush=True
+    )
+
+
+def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
+    """One entry for each round, until less than unit weight is left."""
+    rank, total = rank_for(alpha, plan.dim), budget.sum()
+
+    guess = plan.kernel.first_guess(jax.random.fold_in(key, 0), X.dtype)
+
+    @jax.jit
+    def entry(key: Array, weights: Array) -> Entries:
+        return summarise(key, X, weights, alpha, plan.support(len(X)))
+
+    def unfinished(state: tuple) -> Array:
+        _, budget, _, t = state
+        return (budget.sum() >= _UNIT) & (t < plan.rounds)
+
+    def one_round(state: tuple) -> tuple:
+        entries, budget, frame, t = state
+        descent_key, entry_key = (jax.random.fold_in(key, 2 * t + i) for i in (1, 2))
+        _, weights, frame = descend_cost(descent_key, X, budget, rank, plan, frame, guess)
+        budget = jnp.maximum(budget - weights, 0)
+        if plan.config.progress:
+            jax.debug.callback(_draw_progress, budget.sum(), total)
+        return put(entries, t, entry(entry_key, weights)), budget, frame, t + 1
+
+    blank = zeros_like_result(entry, key, budget)
+    entries = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.rounds, *x.shape)), blank)
+    return lax.while_loop(unfinished, one_round, (entries, budget, no_frame(X), jnp.int32(0)))[0]

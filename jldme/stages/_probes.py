@@ -1,0 +1,86 @@
+"""Drawing probes in proportion to the budget, and ranking them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import cheapest, divide, matmul, spaced_sample
+from jldme.sdp._frame import Frame, centre
+from jldme.stages._cost import View, solve
+from jldme.stages._plan import DRAWS_PER_UNIT, Plan
+
+_BATCH = 256
+# A probe is worth a full solve if its trace cost is this part of the present one.
+_PROMISE = 0.7
+
+
+def _draw(key: Array, budget: Array, plan: Plan) -> tuple[Array, Array, Array]:
+    """Indices of probes and of witnesses, and which witnesses are real.
+
+    Each witness stands for `1 / DRAWS_PER_UNIT` of a unit of budget. The probes are among them.
+    """
+    count = DRAWS_PER_UNIT * plan.units
+    offsets = jax.random.uniform(key, (count + plan.probes,), budget.dtype)
+    rate = DRAWS_PER_UNIT * jnp.minimum(divide(plan.units, budget.sum()), 1)
+    witnesses, real = spaced_sample(rate * budget, offsets[:count])
+    places = (jnp.arange(plan.probes) + offsets[count:]) * (real.sum() / plan.probes)
+    return witnesses[places.astype(jnp.int32)], witnesses, real
+
+
+def _trace_costs(probes: Array, witnesses: Array, offsets: Array) -> Array:
+    """Each probe's mean squared distance to the nearest unit of witnesses.
+
+    `offsets` are the witnesses' squared lengths, with any surcharge.
+    """
+    # Expanding the square cancels far from the origin. Adding the rounding error makes a remote
+    # probe look worse than it is, never better.
+    margin = 1 + 8 * jnp.finfo(probes.dtype).eps
+
+    def costs(batch: Array) -> Array:
+        nearness = 2 * matmul(batch, witnesses.T) - margin * offsets[None]
+        nearest = lax.top_k(nearness, DRAWS_PER_UNIT)[0]
+        return margin * jnp.square(batch).sum(-1) - nearest.mean(-1)
+
+    if len(probes) <= _BATCH:
+        return costs(probes)
+    return lax.map(lambda probe: costs(probe[None])[0], probes, batch_size=_BATCH)
+
+
+def _by_trace(key: Array, frame: Frame, view: View, plan: Plan) -> tuple[Array, Array]:
+    drawn, witnesses, real = _draw(key, frame.budget, plan)
+    probes = view.project(frame.rows(drawn)).at[0].set(0)
+    # What lies outside V still costs at least its share rank / d.
+    squares = view.squares + (frame.squares - view.squares) * (view.rank / plan.dim)
+    offsets = jnp.where(real, squares[witnesses], jnp.inf)
+    costs = _trace_costs(probes, frame.rows(witnesses), offsets)
+    best = probes[costs.argmin()]
+    # One row is sigma * sqrt(rank) from its group's mean; the mean of its neighbours is nearer.
+    distances = squares - 2 * frame.times(best) + matmul(best, best)
+    weights = cheapest(jnp.maximum(distances, 0), frame.budget)
+    return frame.mean(weights), costs.min() < _PROMISE * costs[0]
+
+
+def _by_solving(key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan) -> Array:
+    keys = jax.random.split(key, plan.probes + 1)
+    drawn = _draw(keys[-1], budget, plan)[0]
+    here = frame.origin + frame.unit * frame.offset
+    probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))
+    guess = plan.kernel.first_guess(key, X.dtype)
+
+    def cost(pair: tuple[Array, Array]) -> Array:
+        return solve(pair[0], centre(X, budget, pair[1]), view.rank, guess, plan).log_cost
+
+    return probes[lax.map(cost, (keys[:-1], probes)).argmin()]
+
+
+def next_probe(
+    key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+) -> tuple[Array, Array]:
+    """The cheapest of some random rows, projected onto V, and whether it is worth a full solve.
+
+    The paper ranks the probes by ApproxCost. The fast route ranks them by the trace of the
+    nearest unit of weight in V, and wants the winner to beat clearly the present probe.
+    """
+    if plan.paper:
+        return _by_solving(key, X, budget, frame, view, plan), jnp.array(True)
+    return _by_trace(key, frame, view, plan)

@@ -1,0 +1,39 @@
+"""List-decodable mean estimation in nearly linear time.
+
+`output_list` is the main job. `jldme.sklearn` and `jldme.plot` need optional extras, and are
+imported by name.
+"""
+
+from jldme import datasets, linalg, sdp, stages
+from jldme._applications._assign import assign
+from jldme._applications._planted_partition import PlantedSets, planted_partition
+from jldme._applications._pool import pool
+from jldme._applications._select import select
+from jldme._candidates import Candidates
+from jldme._config import Config
+from jldme._output_list import output_list
+from jldme._status import Status
+from jldme.sdp._approx_cost import Cost, approx_cost
+from jldme.stages._api import SanitizingTuple, descend_cost
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Candidates",
+    "Config",
+    "Cost",
+    "PlantedSets",
+    "SanitizingTuple",
+    "Status",
+    "approx_cost",
+    "assign",
+    "datasets",
+    "descend_cost",
+    "linalg",
+    "output_list",
+    "planted_partition",
+    "pool",
+    "sdp",
+    "select",
+    "stages",
+]

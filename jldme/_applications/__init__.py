@@ -1,0 +1,1 @@
+"""What the paper builds on a list: picking an entry, labelling rows, planted sets."""

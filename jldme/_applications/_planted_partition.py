@@ -1,0 +1,185 @@
+"""Planted sets in semirandom directed graphs (the paper's "Inference in semirandom graph models").
+
+A planted vertex's row of the adjacency matrix has mean a/n on the set and b/n off it, so the set
+can be read off the honest mean.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme import _inputs
+from jldme._config import DEFAULT, Config
+from jldme._numerics import divide, matmul
+from jldme._output_list import compiled_output_list
+from jldme._record import record
+from jldme._status import Status, first_failure
+from jldme._transforms import run
+from jldme.stages._plan import Plan, make_plan
+
+# The dense matrix is then 1.6 GB in float32, and the search holds about three copies.
+MOST_SPARSE_VERTICES = 20_000
+_REESTIMATES = 3
+
+
+@record
+class PlantedSets:
+    """A list of vertex sets, padded to a fixed capacity.
+
+    Attributes:
+        sets: `(capacity, n)` masks, all different and none empty. Unused rows repeat row 0. All
+            False when there is no answer.
+        size: The number of real sets.
+        valid: `(capacity,)`, their mask.
+        status: 0, or a `Status` code.
+    """
+
+    sets: Array
+    size: Array
+    valid: Array
+    status: Array
+
+
+def _as_adjacency(adjacency: Any) -> Array:
+    if hasattr(adjacency, "todense"):
+        if max(adjacency.shape) > MOST_SPARSE_VERTICES:
+            raise ValueError(
+                f"adjacency is sparse with {max(adjacency.shape):,} vertices, and would be made dense."
+                f" The limit is {MOST_SPARSE_VERTICES:,}. Pass a subgraph, or a dense array if it fits."
+            )
+        adjacency = adjacency.astype("float32").todense()
+    adjacency = _inputs.as_floats(adjacency, "adjacency", ("n", "n"))
+    if adjacency.shape[0] != adjacency.shape[1]:
+        raise ValueError(
+            f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
+        )
+    return adjacency
+
+
+def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
+    if a is None and b is None:
+        return None
+    if a is None or b is None:
+        raise ValueError("Pass both a and b, or neither to have them estimated.")
+    rates = _inputs.as_scalar(a, "a"), _inputs.as_scalar(b, "b")
+    if not any(map(_inputs.is_traced, rates)) and not _in_range(*rates, n):
+        raise ValueError(
+            f"a and b are n times the edge probabilities: they must differ and lie in [0, {n}], not {a} and {b}."
+        )
+    return rates
+
+
+def _in_range(a: Any, b: Any, n: int) -> Any:
+    return (a != b) & (a >= 0) & (b >= 0) & (a <= n) & (b <= n)
+
+
+def planted_partition(
+    key: Array,
+    adjacency: Any,
+    alpha: float | Array,
+    *,
+    a: float | Array | None = None,
+    b: float | Array | None = None,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> PlantedSets:
+    """List O(1 / alpha) vertex sets, one of them close to the planted set.
+
+    Each planted vertex points to a planted one with probability a/n, and to any other with
+    probability b/n. An adversary chose the edges out of all other vertices.
+
+    Args:
+        key: A PRNG key.
+        adjacency: `(n, n)`, with `adjacency[u, v]` for an edge from u to v. Dense, boolean, SciPy
+            sparse or JAX sparse. Sparse input is made dense, up to 20,000 vertices.
+        alpha: A lower bound on the planted fraction of the vertices.
+        a: Either larger or smaller than b. Without the two, both are estimated for every entry.
+        b: See a.
+        min_alpha: As for `output_list`.
+        config: As for `output_list`.
+    """
+    key = _inputs.as_key(key)
+    alpha, floor = _inputs.as_alpha(alpha, min_alpha)
+    adjacency = _as_adjacency(adjacency)
+    n = len(adjacency)
+    _inputs.check_config(config)
+    result = _planted_sets(
+        key, adjacency, alpha, _as_rates(a, b, n), make_plan(config, alpha, floor, n)
+    )
+    if not _inputs.is_traced(result.status) and result.status == Status.TOO_FEW_ROWS:
+        raise ValueError(
+            "adjacency has too few finite rows for alpha, or alpha * n < 1. Clean it, or change alpha."
+        )
+    return result
+
+
+def _two_levels(mean: Array, alpha: Array) -> tuple[Array, Array]:
+    """The split of the coordinates into two levels of least squared error, as (high, low)."""
+    n = len(mean)
+    values = jnp.sort(mean)
+    below = jnp.arange(1, n + 1, dtype=mean.dtype)
+    sums = jnp.cumsum(values - values.mean())
+    explained = divide(jnp.square(sums), below * (n - below))
+    # A level with far fewer than alpha n vertices is a few hubs, not the planted set.
+    cut = jnp.where(jnp.minimum(below, n - below) >= alpha * n / 2, explained, 0).argmax()
+    high = mean > values[cut]
+    return high, ~high
+
+
+def _read_set(
+    mean: Array, adjacency: Array, alpha: Array, rates: tuple[Array, Array] | None
+) -> Array:
+    if rates is not None:
+        a, b = rates
+        return jnp.sign(a - b) * (mean - (a + b) / (2 * len(mean))) > 0
+    # Of the two levels, the planted one is that whose own rows reproduce the split.
+    high, low = _two_levels(mean, alpha)
+    sides = jnp.stack([high, low]).astype(mean.dtype)
+    sides = divide(sides, sides.sum(-1, keepdims=True))
+    contrast = sides[0] - sides[1]
+    misfit = jnp.abs(matmul(matmul(sides, adjacency) - mean[None], contrast))
+    return jnp.where(misfit[0] <= misfit[1], high, low)
+
+
+def _sets_from(
+    means: Array, valid: Array, adjacency: Array, alpha: Array, rates: Any
+) -> tuple[Array, Array]:
+    """Each entry's set, as read and as re-estimated from its own rows, and which are new."""
+    adjacency = jnp.where(jnp.isfinite(adjacency), adjacency, 0)
+    read = jax.vmap(lambda mean: _read_set(mean, adjacency, alpha, rates))
+
+    def reestimate(_: int, sets: Array) -> Array:
+        members = sets.astype(means.dtype)
+        return read(matmul(divide(members, members.sum(-1, keepdims=True)), adjacency))
+
+    first = read(means)
+    # Re-estimation makes a model graph exact but can ruin a real one, so both versions are listed.
+    sets = jnp.concatenate([lax.fori_loop(0, _REESTIMATES, reestimate, first), first])
+    valid = jnp.tile(valid, 2) & sets.any(-1)
+    signs = jnp.where(sets, 1, -1).astype(means.dtype)
+    same = matmul(signs, signs.T) == sets.shape[1]
+    return sets, valid & ~jnp.tril(same & valid[None], -1).any(-1)
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _planted_sets(
+    key: Array, adjacency: Array, alpha: Array, rates: Any, plan: Plan
+) -> PlantedSets:
+    found = compiled_output_list(key, adjacency, alpha, plan)
+    sets, new = run(_sets_from, found.means, found.valid, adjacency, alpha, rates)
+    bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
+    status = first_failure(
+        (found.status != Status.SUCCESS, found.status), (bad_rates, Status.BAD_INPUT)
+    )
+    new &= status == Status.SUCCESS
+    size = new.sum(dtype=jnp.int32)
+    valid, order = jnp.arange(len(new)) < size, jnp.argsort(~new)
+    return PlantedSets(
+        sets=sets[jnp.where(valid, order, order[0])] & (size > 0),
+        size=size,
+        valid=valid,
+        status=status,
+    )

@@ -1,0 +1,50 @@
+"""Sweeps: one short list from many."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme import _inputs
+from jldme._applications._checks import check_candidates
+from jldme._candidates import Candidates, pack
+from jldme._numerics import norm
+from jldme._status import Status
+
+
+def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 0.25) -> Candidates:
+    """Join a batch of lists from `jax.vmap`, or a sequence of lists, and drop the repeats.
+
+    An entry is dropped only if one that is kept lies within `tol` times its spread, so the best
+    error grows by no more than that. Of near repeats, the one with the least spread for its weight
+    stays. Members that failed are skipped; the status is a failure only if all did. The capacity is
+    the sum of the members'.
+    """
+    members = list(candidates) if isinstance(candidates, Sequence) else [candidates]
+    if not members:
+        raise ValueError("candidates is empty. Pass at least one list.")
+    for member in members:
+        check_candidates(member)
+        _inputs.check_columns(
+            member.means, "candidates", members[0].means.shape[-1], "its first list"
+        )
+    return _pool(members, _inputs.as_tolerance(tol))
+
+
+@jax.jit
+def _pool(members: list[Candidates], tol: Array) -> Candidates:
+    every = jax.tree.map(lambda *fields: jnp.concatenate([x.ravel() for x in fields]), *members)
+    means = every.means.reshape(len(every.valid), -1)
+    order = jnp.argsort(jnp.where(every.valid, every.spread / jnp.sqrt(every.weight), jnp.inf))
+
+    def visit(i: Array, kept: Array) -> Array:
+        j = order[i]
+        repeated = (kept & (norm(means - means[j][None]) <= tol * every.spread[j])).any()
+        return kept.at[j].set(every.valid[j] & ~repeated)
+
+    kept = lax.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+    status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
+    return pack(
+        means, every.spread, every.radius, every.reach, jnp.where(kept, every.weight, 0), status
+    )

@@ -1,0 +1,51 @@
+"""Semi-verified estimation: a few trusted rows pick the honest entry."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jldme import _inputs
+from jldme._applications._checks import rows_for
+from jldme._candidates import Candidates
+from jldme._numerics import divide, matmul, norm, usable_rows
+from jldme._transforms import run
+
+
+def select(candidates: Candidates, trusted: Any) -> Array:
+    """The index of the entry that the `(m, d)` clean rows of `trusted` point to.
+
+    Every two entries meet on the line through them, and the median of the rows along that line
+    names the winner. Only one direction counts in each match, so high dimension does no harm, and
+    neither does a minority of wild rows. The pick is the entry whose farthest victor is nearest.
+
+    Rows that are not finite are ignored. The index is -1 if the list is empty, or if no row is
+    finite under tracing.
+    """
+    trusted = rows_for(candidates, trusted, "trusted")
+    if not _inputs.is_traced(trusted) and not np.isfinite(trusted).all(-1).any():
+        raise ValueError("trusted has no finite row. Pass at least one clean row.")
+    return _select(candidates, trusted)
+
+
+def _tournament(means: Array, valid: Array, trusted: Array) -> Array:
+    usable = usable_rows(trusted)
+    count = usable.sum()
+
+    def farthest_victor(mean: Array) -> Array:
+        distances = norm(means - mean[None])
+        directions = divide(means - mean[None], distances[:, None])
+        along = matmul(directions, jnp.where(usable[:, None], trusted - mean[None], 0).T)
+        along = jnp.sort(jnp.where(usable[None], along, jnp.inf), axis=-1)
+        median = along[:, (count - 1) // 2] / 2 + along[:, count // 2] / 2
+        return jnp.where(valid & (median > distances / 2), distances, 0).max()
+
+    index = jnp.where(valid, lax.map(farthest_victor, means), jnp.inf).argmin()
+    return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32)
+
+
+@jax.jit
+def _select(candidates: Candidates, trusted: Array) -> Array:
+    return run(_tournament, *lax.stop_gradient((candidates.means, candidates.valid, trusted)))

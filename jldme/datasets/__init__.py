@@ -1,0 +1,16 @@
+"""Seeded test data whose truth is known. Everything here is NumPy, on the host."""
+
+from jldme.datasets._attacks import ATTACKS
+from jldme.datasets._graphs import Graph, semirandom_graph
+from jldme.datasets._samples import LAWS, Mixture, Sample, contaminated, mixture
+
+__all__ = [
+    "ATTACKS",
+    "LAWS",
+    "Graph",
+    "Mixture",
+    "Sample",
+    "contaminated",
+    "mixture",
+    "semirandom_graph",
+]

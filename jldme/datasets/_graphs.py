@@ -1,0 +1,45 @@
+"""Semirandom directed graphs."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jldme import _inputs
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Graph:
+    """A graph with a known planted set.
+
+    Attributes:
+        adjacency: `(n, n)` booleans, with `adjacency[u, v]` for an edge from u to v.
+        planted: `(n,)`, the set's mask.
+    """
+
+    adjacency: np.ndarray
+    planted: np.ndarray
+
+
+def semirandom_graph(seed: int, n: int, alpha: float, a: float, b: float) -> Graph:
+    """A planted set whose vertices point into it with probability a/n, and out of it with b/n.
+
+    The other vertices form gangs of half its size. Each gang imitates a planted set of its own,
+    half of which is taken from the real one.
+    """
+    n, alpha = _inputs.as_static_count(n, "n"), _inputs.as_alpha(alpha, None)[1]
+    if not (0 <= a <= n and 0 <= b <= n):
+        raise ValueError(f"a and b are n times the edge probabilities, and must lie in [0, {n}].")
+    rng, size = np.random.default_rng(seed), math.ceil(alpha * n - 1e-9)
+    vertices, half = rng.permutation(n), max(size // 2, 1)
+    planted, hostile = vertices[:size], vertices[size:]
+    adjacency = np.zeros((n, n), bool)
+
+    def point(sources: np.ndarray, targets: np.ndarray) -> None:
+        chance = np.where(np.isin(np.arange(n), targets), a, b) / n
+        adjacency[sources] = rng.random((len(sources), n)) < chance
+
+    point(planted, planted)
+    for start in range(0, len(hostile), half):
+        point(hostile[start : start + half], np.r_[planted[:half], rng.permutation(hostile)[:half]])
+    return Graph(adjacency=adjacency, planted=np.isin(np.arange(n), planted))

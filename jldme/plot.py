@@ -1,0 +1,83 @@
+"""A picture of the data and the list. It needs the `plot` extra."""
+
+from typing import Any
+
+import numpy as np
+
+import jldme
+from jldme import _inputs
+from jldme._applications._checks import rows_for
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.patches import Circle
+except ImportError as error:
+    raise ImportError("jldme.plot needs matplotlib. Install the 'plot' extra.") from error
+
+__all__ = ["plot_candidates"]
+
+# Entries this many times wider than the median one do not get to choose the view.
+_WIDE = 10
+_TRIES = 200
+
+
+def _separation(points: np.ndarray) -> float:
+    gaps = np.linalg.norm(points[:, None] - points[None], axis=-1)
+    return -np.sum(1 / np.maximum(gaps[np.triu_indices(len(points), 1)], 1e-9) ** 2)
+
+
+def _plane(means: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Two orthonormal columns along which the closest of the centred means stay apart."""
+    d = means.shape[1]
+    if d <= 2:
+        return np.eye(d, 2)
+    # The rows supply the directions that one or two means leave open.
+    faint = 1e-3 * rows / max(np.linalg.norm(rows), 1e-300)
+    axes = np.linalg.svd(np.vstack([means, faint, np.zeros((2, d))]), full_matrices=False)[2]
+    span = axes[: max(len(means) - 1, 2)].T
+    turns = np.random.default_rng(0).standard_normal((_TRIES, span.shape[1], 2))
+    planes = [span[:, :2]] + [span @ np.linalg.qr(turn)[0] for turn in turns if len(means) > 3]
+    return max(planes, key=lambda plane: _separation(means @ plane))
+
+
+def plot_candidates(
+    candidates: jldme.Candidates, X: Any, *, ax: Axes | None = None, max_rows: int = 5000
+) -> Axes:
+    """Draw rows in their entry's colour, and each entry with a circle of twice its spread.
+
+    The plane is the best of many, in the span of the entries, at keeping close entries apart. Rows
+    that no entry explains are grey. At most `max_rows` rows are drawn. Returns the axes.
+    """
+    X = np.asarray(rows_for(candidates, X, "X"))
+    size = int(candidates.size)
+    if not size:
+        raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")
+    X = X[
+        np.random.default_rng(0).permutation(len(X))[
+            : _inputs.as_static_count(max_rows, "max_rows")
+        ]
+    ]
+    labels, finite = np.asarray(jldme.assign(candidates, X)), np.isfinite(X).all(-1)
+    means, spread = (
+        np.asarray(x, np.float64)[:size] for x in (candidates.means, candidates.spread)
+    )
+    typical = spread <= _WIDE * np.median(spread[spread > 0] if spread.any() else spread)
+    origin = means[typical].mean(0)
+    means, rows, labels = means - origin, X[finite] - origin, labels[finite]
+    unit = np.abs(means[typical]).max() or 1.0
+    plane = _plane(means[typical] / unit, rows[(labels >= 0) & typical[labels]][:500])
+    centres, points = means @ plane, rows @ plane
+
+    ax = ax or plt.subplots(figsize=(6.5, 6.5), layout="constrained")[1]
+    palette = np.delete(plt.get_cmap("tab10")(np.arange(10)), 7, axis=0)  # Its grey means no entry.
+    colours = np.vstack([np.resize(palette, (size, 4)), [0.7, 0.7, 0.7, 1]])
+    ax.scatter(points[:, 0], points[:, 1], s=5, c=colours[labels], alpha=0.4, linewidths=0)
+    ax.scatter(centres[:, 0], centres[:, 1], marker="+", c="black", s=50, zorder=3)
+    for j, (x, y) in enumerate(centres):
+        ax.add_patch(Circle((x, y), 2 * spread[j], fill=False, color=colours[j]))
+        ax.annotate(str(j), (x, y), xytext=(5, 5), textcoords="offset points", fontweight="bold")
+    edge = 1.1 * (np.abs(centres).max(-1) + 3 * spread)[typical].max() or 1.0
+    ax.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal")
+    ax.set_title(f"{size} entries; circles are twice the spread")
+    return ax

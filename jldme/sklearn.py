@@ -1,0 +1,69 @@
+"""A scikit-learn estimator. It needs the `sklearn` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jldme
+
+try:
+    from sklearn.base import BaseEstimator, ClusterMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "jldme.sklearn needs scikit-learn 1.6 or newer. Install the 'sklearn' extra."
+    ) from error
+
+__all__ = ["ListDecoder"]
+
+
+class ListDecoder(ClusterMixin, BaseEstimator):
+    """Clustering by `jldme.output_list`: every group of at least `alpha` of the rows gets a centre.
+
+    Args:
+        alpha: The smallest fraction of the rows that counts as a group.
+        config: A `jldme.Config`, or `None` for the defaults.
+        random_state: An integer, a `RandomState` or `None`, as usual in scikit-learn.
+
+    Attributes:
+        cluster_centers_: `(clusters, d)`. Those that label a training row come first.
+        labels_: The label of each training row; -1 if no centre explains it.
+        spreads_: `(clusters,)`, each centre's `spread`.
+        candidates_: The list itself, in the same order, for `jldme.select`.
+    """
+
+    def __init__(
+        self, alpha: float = 0.1, *, config: jldme.Config | None = None, random_state: Any = None
+    ) -> None:
+        self.alpha = alpha
+        self.config = config
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _rows(self, X: Any, reset: bool) -> np.ndarray:
+        return validate_data(self, X, reset=reset, ensure_all_finite=False)
+
+    def fit(self, X: Any, y: Any = None) -> "ListDecoder":
+        """Find the centres. `y` is ignored."""
+        X = self._rows(X, reset=True)
+        key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        found = jldme.output_list(key, X, self.alpha, config=self.config or jldme.Config())
+        found, labels = jax.device_get((found, jldme.assign(found, X)))
+        # scikit-learn expects labels without gaps, so entries that label no row go last.
+        order = np.argsort(~np.isin(np.arange(len(found.valid)), labels), kind="stable")
+        self.candidates_ = jax.tree.map(lambda field: field[order] if field.ndim else field, found)
+        self.cluster_centers_ = self.candidates_.means[: found.size]
+        self.spreads_ = self.candidates_.spread[: found.size]
+        self.labels_ = np.where(labels >= 0, np.argsort(order)[labels], -1)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The label of each row, or -1."""
+        check_is_fitted(self)
+        return np.array(jldme.assign(self.candidates_, self._rows(X, reset=False)), dtype=np.intp)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jldme import _inputs
 from jldme._config import DEFAULT, Config
-from jldme._numerics import divide, matmul
+from jldme._numerics import divide, matmul, norm
 from jldme._output_list import compiled_output_list
 from jldme._record import record
 from jldme._status import Status, first_failure
@@ -168,6 +168,10 @@ def _sets_from(
 def _planted_sets(
     key: Array, adjacency: Array, alpha: Array, rates: Any, plan: Plan
 ) -> PlantedSets:
+    if rates is None:
+        # Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
+        # Planted rows are alike in length, so in the model this only changes the two levels' scale.
+        adjacency = divide(adjacency, norm(adjacency)[:, None])
     found = compiled_output_list(key, adjacency, alpha, plan)
     sets, new = run(_sets_from, found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))

@@ -15,8 +15,8 @@ from jldme.sdp._frame import Frame
 from jldme.sdp._step import COOLING, Step, adapt, blend, first_step
 
 _MOST_DEBT = 1e4
-# A rough solve has few steps, so they are long: a row that scores this far above the average loses
-# all its weight in one.
+# A rough solve has few steps, so they are long: in step t, a row that scores t times this part
+# above the average loses all its weight.
 _ROUGH_EXCESS = 0.25
 _ROUGH_LEAST_ITERATIONS = 3
 
@@ -152,7 +152,7 @@ def saddle_point(
         else:
             # A sketch that breaks down gives NaN, which must not replace the weights.
             best, upper = choose(estimate >= 0, (trial, estimate), (known.weights, known.upper))
-            lower, stride = known.lower, 1 / as_unit(_ROUGH_EXCESS * matmul(trial, scores))
+            lower, stride = known.lower, 1 / as_unit(_ROUGH_EXCESS * t * matmul(trial, scores))
             settled = (t >= _ROUGH_LEAST_ITERATIONS) & ~(estimate < 0.9 * known.upper)
 
         debt = stride * scores + 1 - divide(state.weights, budget)

@@ -27,7 +27,7 @@ def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Ent
 
     entries = shorten(entries, rank_for(alpha, plan.units), plan.capacity)
     # Passes over all rows are cheap only while the search has seen much of them anyway.
-    steps = max(12 // stride, 3)
+    steps = max(16 // stride, 3)
 
     def polish(state: tuple[Entries, Array, Array]) -> tuple[Entries, Array, Array]:
         entries, _, t = state

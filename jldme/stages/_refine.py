@@ -48,7 +48,7 @@ def _settle(
         ones = jnp.ones(n, X.dtype)
         total, count = cell_sums(ones, labels, slots, rows), cell_sums(ones, labels, slots)
         shift = total / jnp.maximum(count, 1)[:, None]
-        moved = jnp.linalg.norm(shift, axis=-1) > jnp.where(t == 0, small, small / 8)
+        moved = jnp.linalg.norm(shift, axis=-1) > jnp.where(t == 0, small, small / 32)
         return centres + search[:, None] * shift, labels, reach, moved.any(), t + 1
 
     state = entries.means, jnp.zeros(n, jnp.int32), search, jnp.array(True), jnp.int32(0)

@@ -55,7 +55,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must be dense, not {type(value).__name__}. Pass {name}.todense().")
     try:
         if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-            return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
         array = np.asarray(value)
         if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
             # Data frames with mixed or nullable columns arrive as objects; a missing value is NaN.

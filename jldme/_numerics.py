@@ -76,12 +76,13 @@ def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:
     return index, (marks < total[-1]) & (expected[index] > 0)
 
 
-def compact(key: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Unbiased weights on `count` indices. A share of at least 1/count is kept as it is."""
+def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Weights on `count` indices, unbiased over a uniform `offset`.
+
+    A share of at least 1/count is kept as it is.
+    """
     if count >= len(weights):
         return jnp.arange(len(weights)), weights
-    chance = jnp.minimum(divide(weights * count, weights.sum()), 1)
-    index, real = spaced_sample(
-        chance, jnp.full(count, jax.random.uniform(key, dtype=chance.dtype))
-    )
-    return index, jnp.where(real, divide(weights[index], chance[index]), 0)
+    chance = jnp.minimum(weights * divide(count, weights.sum()), 1)
+    index, real = spaced_sample(chance, jnp.full(count, offset))
+    return index, jnp.where(real, jnp.maximum(weights[index], weights.sum() / count), 0)

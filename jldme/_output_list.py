@@ -51,7 +51,7 @@ def output_list(
     _inputs.check_config(config)
     if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
         raise ValueError(
-            f"X has {len(X)} sample rows, too few for alpha = {alpha:g}: not even one would be honest."
+            f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
             " Pass at least 1 / alpha rows, or raise alpha."
         )
     result = compiled_output_list(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))

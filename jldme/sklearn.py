@@ -1,11 +1,13 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 import jldme
+from jldme import _inputs
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
@@ -46,12 +48,10 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _rows(self, X: Any, reset: bool) -> np.ndarray:
-        return validate_data(self, X, reset=reset, ensure_all_finite=False)
-
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
         """Find the centres. `y` is ignored."""
-        X = self._rows(X, reset=True)
+        least = math.ceil((1 - 1e-6) / _inputs.as_alpha(self.alpha, None)[1])
+        X = validate_data(self, X, ensure_all_finite=False, ensure_min_samples=least)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         found = jldme.output_list(key, X, self.alpha, config=self.config or jldme.Config())
         found, labels = jax.device_get((found, jldme.assign(found, X)))
@@ -66,4 +66,5 @@ class ListDecoder(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row, or -1."""
         check_is_fitted(self)
-        return np.array(jldme.assign(self.candidates_, self._rows(X, reset=False)), dtype=np.intp)
+        X = validate_data(self, X, reset=False, ensure_all_finite=False)
+        return np.array(jldme.assign(self.candidates_, X), dtype=np.intp)

@@ -67,7 +67,8 @@ def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
     rates = _inputs.as_scalar(a, "a"), _inputs.as_scalar(b, "b")
     if not any(map(_inputs.is_traced, rates)) and not _in_range(*rates, n):
         raise ValueError(
-            f"a and b are n times the edge probabilities: they must differ and lie in [0, {n}], not {a} and {b}."
+            f"a and b are n times the edge probabilities: they must differ"
+            f" and lie in [0, {n}], not {a} and {b}."
         )
     return rates
 

@@ -23,7 +23,7 @@ def top_eigenvalue_bound(krylov: Krylov, failure: float) -> Array:
     """
     dim, dtype = krylov.basis.shape[-1], krylov.basis.dtype
     top = krylov.values[:, -1:]
-    grid = top + as_unit(jnp.abs(top)) * np.geomspace(1e-5, 1e4, 256, dtype=dtype)[None]
+    grid = top + as_unit(jnp.abs(top)) * np.geomspace(1e-5, 1e3, 128, dtype=dtype)[None]
     tiny = jnp.finfo(dtype).tiny
     factors = jnp.log(jnp.maximum(grid[None] - krylov.values.T[..., None], tiny))
     log_p = (factors - jnp.log(krylov.lengths)[..., None]).sum(0)

@@ -22,10 +22,15 @@ def scaled(operator: Operator, factor: Array) -> Operator:
     return (lambda block: factor * operator(block)) if callable(operator) else factor * operator
 
 
-def second_moment(rows: Array, weights: Array, dense: bool) -> Operator:
+def gram(rows: Array, weights: Array) -> Array:
     """`sum_i weights[i] rows[i] rows[i]^T`."""
+    return matmul((weights[:, None] * rows).T, rows)
+
+
+def second_moment(rows: Array, weights: Array, dense: bool) -> Operator:
+    """`gram(rows, weights)`, as an array or as a function."""
     if dense:
-        return matmul((weights[:, None] * rows).T, rows)
+        return gram(rows, weights)
 
     def product(block: Array) -> Array:
         # Y^T X is several times faster on a CPU than X^T Y, which XLA would turn it into.

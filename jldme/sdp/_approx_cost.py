@@ -15,7 +15,7 @@ from jldme._status import Status, first_failure
 from jldme._transforms import run
 from jldme.linalg._bounds import ky_fan_norm
 from jldme.linalg._kernel import choose_kernel
-from jldme.linalg._operator import second_moment
+from jldme.linalg._operator import gram
 from jldme.sdp._frame import centre, usable_budget
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._saddle import saddle_point, trace_bracket
@@ -109,7 +109,7 @@ def _approx_cost(
 
         upper, lower = found.upper, found.lower * (1 - margin)
         if kernel.dense:
-            upper = ky_fan_norm(second_moment(frame.rows(), found.weights, True), k)
+            upper = ky_fan_norm(gram(frame.rows(), found.weights), k)
         mass = found.weights.sum()
         wanted = jnp.where(upper > lower, divide(lower, upper), 1)
         shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)

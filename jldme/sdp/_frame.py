@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -58,6 +59,7 @@ def usable_budget(X: Array, budget: Array) -> tuple[Array, Array]:
 
 def centre(X: Array, budget: Array, probe: Array) -> Frame:
     """The frame whose origin is the probe. Rows that are not finite must have no budget."""
+    chex.assert_shape(X, (len(budget), len(probe)))
     reach = jnp.where(budget > 0, jnp.abs(X - probe[None]).max(-1), 0)
     # If unit weight sits on the probe itself, the nearest other row sets the scale.
     nearest = jnp.where(reach > 0, reach, jnp.inf).min()

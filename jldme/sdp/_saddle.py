@@ -15,6 +15,7 @@ from jldme.sdp._frame import Frame
 from jldme.sdp._step import COOLING, Step, adapt, blend, first_step
 
 _MOST_DEBT = 1e4
+_GOLDEN = (5**0.5 - 1) / 2
 # A rough solve has few steps, so they are long: in step t, a row that scores t times this part
 # above the average loses all its weight.
 _ROUGH_EXCESS = 0.25
@@ -117,7 +118,7 @@ def saddle_point(
     # In an optimum no row costs more than the whole, which bounds the harm of a huge row.
     affordable = jnp.maximum(start.upper / as_unit(frame.squares), start.weights)
     budget = jnp.minimum(jnp.minimum(frame.budget, 1), affordable)
-    all_rows = frame.rows()
+    all_rows, offset = frame.rows(), jax.random.uniform(key, dtype=budget.dtype)
 
     def unfinished(state: _State) -> Array:
         known = state.bracket
@@ -127,12 +128,14 @@ def saddle_point(
     def iterate(state: _State) -> _State:
         known = state.bracket
         t = known.iterations + 1
-        draw_key, sketch_key, bound_key = (jax.random.fold_in(key, 3 * t + i) for i in range(3))
+        sketch_key, bound_key = jax.random.split(jax.random.fold_in(key, t))
         trial = blend(state.average, state.weights, t)
         heat = COOLING * (t * k).astype(trial.dtype) / as_unit(state.scale)
         rows, squares, weights = all_rows, frame.squares, heat * trial
         if support is not None:
-            index, weights = compact(draw_key, weights, support)
+            index, weights = compact(
+                (offset + _GOLDEN * t.astype(offset.dtype)) % 1, weights, support
+            )
             rows, squares = frame.rows(index), squares[index]
         gain, trace = second_moment(rows, weights, kernel.dense), (weights * squares).sum()
         projection, basis = kernel.project(sketch_key, gain, k, known.basis, trace)

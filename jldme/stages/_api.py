@@ -17,6 +17,7 @@ from jldme._transforms import run
 from jldme.sdp._frame import no_frame, usable_budget
 from jldme.stages import _descend_cost, _list_loop, _merge, _refine, _warm_start, _weight_removal
 from jldme.stages._entries import Entries, without
+from jldme.stages._filter import MOST_PASSES
 from jldme.stages._plan import Plan, alpha_status, make_plan, rank_for
 
 T = TypeVar("T")
@@ -91,7 +92,9 @@ def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Arr
 def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> tuple[Array, ...]:
     guess_key, key = jax.random.split(key)
     guess, rank = plan.kernel.first_guess(guess_key, X.dtype), rank_for(alpha, plan.dim)
-    last, weights, _ = _descend_cost.descend_cost(key, X, budget, rank, plan, no_frame(X), guess)
+    last, weights, _ = _descend_cost.descend_cost(
+        jax.random.split(key, _descend_cost.KEY_SHAPE), X, budget, rank, plan, no_frame(X), guess
+    )
     origin = X[weights.argmax()]
     mean = origin + matmul(
         weights / weights.sum(), jnp.where(weights[:, None] > 0, X - origin[None], 0)
@@ -192,6 +195,5 @@ _compiled_merge = jax.jit(functools.partial(run, _merge.merge))
 
 @jax.jit
 def _compiled_refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
-    return run(
-        functools.partial(_refine.refine, refined=jnp.array(False), steps=8), key, X, entries, alpha
-    )
+    stage = functools.partial(_refine.refine, refined=False, steps=_refine.MOST_STEPS)
+    return run(stage, jax.random.split(key, MOST_PASSES), X, entries, alpha)

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -58,6 +59,7 @@ class Moments:
 @functools.partial(jax.jit, static_argnums=3)
 def cell_moments(key: Array, rows: Array, labels: Array, cells: int) -> Moments:
     """`rows` must be finite, and each near the origin on the scale of its cell."""
+    chex.assert_shape(labels, rows.shape[:1])
     ones = jnp.ones(len(rows), rows.dtype)
     count = cell_sums(ones, labels, cells)
     share = 1 / jnp.maximum(count, 1)

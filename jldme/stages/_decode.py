@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme.stages._entries import Entries
+from jldme.stages._filter import MOST_PASSES
 from jldme.stages._list_loop import list_loop
 from jldme.stages._merge import merge
 from jldme.stages._plan import Plan, rank_for
-from jldme.stages._refine import refine
+from jldme.stages._refine import MOST_STEPS, refine
 from jldme.stages._sample import sample_rows
 from jldme.stages._shorten import shorten
 
@@ -17,25 +18,26 @@ _MOST_REFINEMENTS = 3
 
 def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Entries:
     """Search a sample of the `usable` rows, then refine the list on all of them."""
-    sample_key, search_key, refine_key = (jax.random.fold_in(key, i) for i in range(3))
+    keys = jax.random.split(key, (_MOST_REFINEMENTS + 1, MOST_PASSES))
     stride = plan.stride(len(X))
-    sample, drawn = sample_rows(sample_key, X, usable, stride)
+    sample, drawn = sample_rows(keys[-1, 0], X, usable, stride)
     budget = jnp.where(drawn, 2 * stride / (alpha * len(X)), 0)
-    entries = list_loop(search_key, sample, budget, alpha, plan)
+    entries = list_loop(keys[-1, 1], sample, budget, alpha, plan)
     if plan.paper:
         return entries
 
     entries = shorten(entries, rank_for(alpha, plan.units), plan.capacity)
     # Passes over all rows are cheap only while the search has seen much of them anyway.
-    steps = max(16 // stride, 3)
+    steps = max(MOST_STEPS // stride, 3)
 
     def polish(state: tuple[Entries, Array, Array]) -> tuple[Entries, Array, Array]:
         entries, _, t = state
         merged = merge(entries, alpha, t > 0)
         stale = (t == 0) | (merged.valid != entries.valid).any()
-        key = jax.random.fold_in(refine_key, t)
         return (
-            lax.cond(stale, lambda: refine(key, X, merged, alpha, t > 0, steps), lambda: entries),
+            lax.cond(
+                stale, lambda: refine(keys[t], X, merged, alpha, t > 0, steps), lambda: entries
+            ),
             stale,
             t + 1,
         )

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +15,8 @@ from jldme.stages._weight_removal import remove_weight
 
 # The paper's descent takes O(log d) steps; one or two are usual.
 _MOST_STEPS = 16
+# Keys come ready split, because every call of the generator adds to the compile time.
+KEY_SHAPE = (_MOST_STEPS + 1, 2)
 
 
 @record
@@ -36,7 +37,7 @@ class Iterate:
 
 
 def descend_cost(
-    key: Array, X: Array, budget: Array, rank: Array, plan: Plan, frame: Frame, guess: Array
+    keys: Array, X: Array, budget: Array, rank: Array, plan: Plan, frame: Frame, guess: Array
 ) -> tuple[Iterate, Array, Frame]:
     """The last iterate, the weights to remove, and a frame for the next descent to start from.
 
@@ -48,7 +49,7 @@ def descend_cost(
 
     def step(state: tuple) -> tuple:
         current, frame, probe, _, t = state
-        solve_key, probe_key = (jax.random.fold_in(key, 2 * t + i) for i in (1, 2))
+        solve_key, probe_key = keys[t]
         frame = move(frame, X, budget, probe)
         view = solve(solve_key, frame, rank, guess, plan, wanted=t > 0)
         new = Iterate(
@@ -64,7 +65,7 @@ def descend_cost(
             t + 1,
         )
 
-    row = random_row(jax.random.fold_in(key, 0), X, budget)
+    row = random_row(keys[_MOST_STEPS, 0], X, budget)
     nothing = Iterate(probe=row, log_cost=frame.unit, weights=budget, squares=budget)
     state = nothing, frame, row, jnp.array(True), jnp.int32(0)
     last, frame, *_ = lax.while_loop(lambda s: s[3] & (s[4] < _MOST_STEPS), step, state)

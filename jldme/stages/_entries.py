@@ -62,9 +62,9 @@ def tightest_first(entries: Entries) -> Entries:
     return take(entries, jnp.argsort(jnp.where(entries.valid, entries.bound, jnp.inf)))
 
 
-def summarise(key: Array, X: Array, weights: Array, alpha: Array, support: int) -> Entries:
+def summarise(keys: Array, X: Array, weights: Array, alpha: Array, support: int) -> Entries:
     """The entry for weights taken out of the budget, without a leading axis."""
-    index, kept = compact(jax.random.fold_in(key, 0), weights, support)
+    index, kept = compact(jax.random.uniform(keys[0], dtype=X.dtype), weights, support)
     share = kept / kept.sum()
     # A row of the group is the one origin that is sure to be near it.
     origin = X[weights.argmax()]
@@ -73,7 +73,7 @@ def summarise(key: Array, X: Array, weights: Array, alpha: Array, support: int) 
     mean = matmul(share, rows)
     rows = jnp.sqrt(share)[:, None] * (rows - mean[None]) / unit
 
-    start = gaussian_block(jax.random.fold_in(key, 1), origin, 1)
+    start = gaussian_block(keys[1], origin, 1)
     top = power_iteration(
         lambda v: matmul(matmul(rows, v[:, 0]), rows)[:, None], start, _POWER_STEPS
     ).values[0]

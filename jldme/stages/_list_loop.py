@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jldme._record import put, zeros_like_result
 from jldme.sdp._frame import no_frame
-from jldme.stages._descend_cost import descend_cost
+from jldme.stages._descend_cost import KEY_SHAPE, descend_cost
 from jldme.stages._entries import Entries, summarise
 from jldme.stages._plan import Plan, rank_for
 
@@ -29,11 +29,12 @@ def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> 
     """One entry for each round, until less than unit weight is left."""
     rank, total = rank_for(alpha, plan.dim), budget.sum()
 
-    guess = plan.kernel.first_guess(jax.random.fold_in(key, 0), X.dtype)
+    keys = jax.random.split(key, (plan.rounds + 1, KEY_SHAPE[0] + 1, 2))
+    guess = plan.kernel.first_guess(keys[-1, 0, 0], X.dtype)
 
     @jax.jit
-    def entry(key: Array, weights: Array) -> Entries:
-        return summarise(key, X, weights, alpha, plan.support(len(X)))
+    def entry(keys: Array, weights: Array) -> Entries:
+        return summarise(keys, X, weights, alpha, plan.support(len(X)))
 
     def unfinished(state: tuple) -> Array:
         _, budget, _, t = state
@@ -41,13 +42,12 @@ def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> 
 
     def one_round(state: tuple) -> tuple:
         entries, budget, frame, t = state
-        descent_key, entry_key = (jax.random.fold_in(key, 2 * t + i) for i in (1, 2))
-        _, weights, frame = descend_cost(descent_key, X, budget, rank, plan, frame, guess)
+        _, weights, frame = descend_cost(keys[t, 1:], X, budget, rank, plan, frame, guess)
         budget = jnp.maximum(budget - weights, 0)
         if plan.config.progress:
             jax.debug.callback(_draw_progress, budget.sum(), total)
-        return put(entries, t, entry(entry_key, weights)), budget, frame, t + 1
+        return put(entries, t, entry(keys[t, 0], weights)), budget, frame, t + 1
 
-    blank = zeros_like_result(entry, key, budget)
+    blank = zeros_like_result(entry, keys[0, 0], budget)
     entries = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.rounds, *x.shape)), blank)
     return lax.while_loop(unfinished, one_round, (entries, budget, no_frame(X), jnp.int32(0)))[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, matmul
-from jldme._record import put, record
+from jldme._record import put, record, zeros_like_result
 from jldme.stages._entries import Entries, default_reach, noise, without
 
 _FARTHEST = 1.25
@@ -102,22 +102,21 @@ def _absorb(entries: Entries, root: Array, alpha: Array, refined: Array) -> Entr
     lengths = jnp.minimum(lengths * (1 / unit), 1e6)
     sizes, distances = jnp.square(lengths), jnp.linalg.norm(offsets, axis=-1)
 
-    def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        members, _ = state
+    def shrink(state: tuple[Array, Array, _Ball]) -> tuple[Array, Array, _Ball]:
+        members = state[0]
         ball = _pool(members, entries.weight, offsets)
         fits, too_wide = _is_one_group(ball, sizes, entries.valid, root, alpha, refined)
         others = members & (places != root)
         done = fits | ~others.any()
         worst = jnp.where(others, jnp.where(too_wide, 1e9 * lengths[1], distances), -1).argmax()
-        return members & (done | (places != worst)), done
+        return members & (done | (places != worst)), done, ball
 
     leeway = _FARTHEST * (jnp.where(refined, lax.rsqrt(alpha), 1) * lengths[1] + lengths[3])
     near = entries.valid & (lengths[1] >= lengths[1, root]) & (distances <= leeway + leeway[root])
-    members, _ = lax.while_loop(
-        lambda s: ~s[1], shrink, (near | (places == root), jnp.array(False))
-    )
+    blank = zeros_like_result(_pool, near, entries.weight, offsets)
+    state = near | (places == root), jnp.array(False), blank
+    members, _, ball = lax.while_loop(lambda s: ~s[1], shrink, state)
 
-    ball = _pool(members, entries.weight, offsets)
     trace, top, most, _ = matmul(sizes, ball.share)
     # The members' means scatter over about as many directions as there are members.
     scatter = ball.between / jnp.clip(members.sum() - 1, 1, offsets.shape[1])

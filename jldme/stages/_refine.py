@@ -1,6 +1,5 @@
 """Guarded refinement: widen every entry from its core to all the rows that it explains."""
 
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +13,7 @@ from jldme.stages._nearest import nearest_entry, residuals
 # Rows this many radii away may still join: a core holds only the nearest rows of a heavy tail.
 _SEARCH = 8.0
 _BINS = 2048
+MOST_STEPS = 16
 
 
 def _cell_reach(labels: Array, distance: Array, least: Array, expected: Array) -> Array:
@@ -55,7 +55,7 @@ def _settle(
     return lax.while_loop(lambda s: s[3] & (s[4] < steps), reassign, state)[:3]
 
 
-def _trusted(core: Entries, wide: Entries, alpha: Array, refined: Array) -> Array:
+def _trusted(core: Entries, wide: Entries, alpha: Array, refined: Array | bool) -> Array:
     """The guard. Either way, the mean moves by at most a constant times the core's spread."""
     shift = norm(wide.means - core.means)
     chance = jnp.maximum(core.radius, wide.radius) * lax.rsqrt(jnp.maximum(core.count, 1))
@@ -72,7 +72,7 @@ def _trusted(core: Entries, wide: Entries, alpha: Array, refined: Array) -> Arra
 
 
 def refine(
-    key: Array, X: Array, entries: Entries, alpha: Array, refined: Array, steps: int
+    keys: Array, X: Array, entries: Entries, alpha: Array, refined: Array | bool, steps: int
 ) -> Entries:
     """Replace each entry by the mean of its cell, if the guard agrees.
 
@@ -82,7 +82,7 @@ def refine(
     n, search = len(X), as_unit(_SEARCH * entries.radius)
     centres, labels, reach = _settle(X, entries, search, alpha, steps)
     rows, _ = residuals(X, labels, centres, search)
-    moments = filter_cells(key, rows, labels, entries.spread / search, 1.01 * alpha * n)
+    moments = filter_cells(keys, rows, labels, entries.spread / search, 1.01 * alpha * n)
     wide = Entries(
         means=centres + search[:, None] * moments.mean,
         weight=moments.count / n,

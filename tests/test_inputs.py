@@ -1,0 +1,141 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import jldme
+
+FORMS = {
+    "float64": lambda X: X.astype(float),
+    "float16": lambda X: X.astype(np.float16),
+    "bfloat16": lambda X: jnp.asarray(X, jnp.bfloat16),
+    "lists": lambda X: X.tolist(),
+    "frame": pd.DataFrame,
+    "nullable frame": lambda X: pd.DataFrame(X).astype("Float64"),
+    "masked": np.ma.masked_invalid,
+    "sorted": lambda X: X[np.argsort(X[:, 0])],
+}
+
+
+def means_of(key, X, alpha=0.1):
+    return np.asarray(jldme.output_list(key, X, alpha).means, float)
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_forms(key, data, form):
+    assert data.error(means_of(key, form(data.X))) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset"), [(1e-20, 0), (1e20, 0), (1e-30, 0), (1e30, 0), (1, 1e5)]
+)
+def test_scales(key, data, scale, offset):
+    assert data.error((means_of(key, np.float32(data.X * scale + offset)) - offset) / scale) <= 0.05
+
+
+@pytest.mark.parametrize("code", [-9999, 1e36, 3e38, np.nan, -np.inf])
+@pytest.mark.parametrize("where", ["one column", "all columns", "anywhere"])
+def test_missing_value_codes_in_most_rows(key, data, code, where):
+    masks = {"one column": np.arange(16) == 3, "all columns": True}
+    mask = masks.get(where, np.random.default_rng(0).random(data.X.shape) < 0.2)
+    X = np.where(~data.inlier[:, None] & mask, np.float32(code), data.X)
+    assert data.error(means_of(key, X)) <= 0.05
+    if abs(code) != 3e38:
+        assert data.error(means_of(key, X.astype(float))) <= 0.05
+
+
+def test_remote_majority(key, data):
+    assert data.error(means_of(key, data.X + np.float32(1e7) * ~data.inlier[:, None])) <= 0.05
+
+
+def test_integers_and_booleans(key, data):
+    assert data.error(means_of(key, np.round(100 * data.X).astype(np.int32)) / 100) <= 0.05
+    bits = np.random.default_rng(0).random(data.X.shape) < 0.5
+    bits[:200] = np.arange(16) < 8
+    assert np.abs(means_of(key, bits) - bits[0]).max(1).min() <= 0.15
+
+
+def test_repeats(key, data):
+    same = jldme.output_list(key, np.tile(data.mean, (2000, 1)), 0.1)
+    assert same.size == 1 and same.spread[0] == 0
+    np.testing.assert_array_equal(same.means[0], np.float32(data.mean))
+    assert (jldme.assign(same, np.tile(data.mean, (2000, 1))) == 0).all()
+    constant = np.where(np.arange(16) < 4, np.float32(1e30), data.X)
+    assert np.abs(means_of(key, constant) - data.mean)[:, 4:].max(1).min() <= 0.05
+    twice = np.repeat(np.vstack([data.X[data.inlier][:100], data.X[~data.inlier][:900]]), 2, axis=0)
+    assert np.abs(means_of(key, twice) - twice[:200].mean(0)).max(1).min() <= 0.05
+
+
+@pytest.mark.parametrize(("n", "d", "alpha"), [(333, 1, 0.37), (30, 70, 1.0)])
+def test_odd_shapes(key, n, d, alpha):
+    data = jldme.datasets.contaminated(0, n, d, alpha)
+    assert data.error(means_of(key, data.X, alpha)) <= 0.2
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1e9), (1e60, 0), (1e-60, 0)])
+def test_float32_is_refused_where_it_cannot_resolve_the_data(key, data, scale, offset):
+    X = data.X.astype(float) * scale + offset
+    for call in (lambda: means_of(key, X), lambda: jldme.approx_cost(key, X, 0.01, X[0], 2)):
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            call()
+
+
+def test_a_blurred_minority_is_not_passed_over(key, data):
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        means_of(key, data.X + 1e9 * data.inlier[:, None])
+    with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        assert data.error(means_of(key, data.X + 1e7 * ~data.inlier[:, None])) <= 0.05
+
+
+def test_64_bit_mode(key, data):
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    try:
+        for scale, offset in ((1, 1e9), (1e200, 0), (1e-200, 0)):
+            means = means_of(key, data.X.astype(float) * scale + offset)
+            assert data.error((means - offset) / scale) <= 0.01
+        single = jax.eval_shape(
+            lambda X: jldme.output_list(key, X, 0.1), jnp.ones((900, 70), jnp.float16)
+        )
+        assert single.means.dtype == single.spread.dtype == jnp.float32
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+REFUSALS = {
+    "alpha 0": (lambda k, X: (k, X, 0), r"alpha must be a fraction"),
+    "alpha NaN": (lambda k, X: (k, X, np.nan), r"alpha must be a fraction"),
+    "percentage": (lambda k, X: (k, X, 10), r"percentage, pass 0\.1"),
+    "tiny alpha": (lambda k, X: (k, X, 1e-9), r"below the limit"),
+    "few rows": (lambda k, X: (k, X[:5], 0.1), r"X has 5 rows"),
+    "few finite rows": (
+        lambda k, X: (k, np.vstack([X[:199], X[199:] * np.nan]), 0.1),
+        r"usable rows",
+    ),
+    "no rows": (lambda k, X: (k, X[:0], 0.1), r"X is empty"),
+    "one axis": (lambda k, X: (k, X[0], 0.1), r"X\[:, None\]"),
+    "three axes": (lambda k, X: (k, X[None], 0.1), r"jax\.vmap"),
+    "complex": (lambda k, X: (k, X + 0j, 0.1), r"X must hold real"),
+    "text": (lambda k, X: (k, pd.DataFrame({"a": ["1"] * 50}), 0.1), r"X must hold real"),
+    "ragged": (lambda k, X: (k, [[1], [1, 2]], 0.5), r"X must be a rectangular"),
+    "sparse": (lambda k, X: (k, scipy.sparse.csr_array(X), 0.1), r"X must be dense"),
+    "seed for key": (lambda k, X: (0, X, 0.1), r"jax\.random\.key\(seed\)"),
+    "many keys": (lambda k, X: (jax.random.split(k), X, 0.1), r"single key"),
+    "key second": (lambda k, X: (X, k, 0.1), r"first argument"),
+    "alpha second": (lambda k, X: (k, 0.1, X), r"order of the arguments"),
+}
+
+
+@pytest.mark.parametrize(("arguments", "message"), REFUSALS.values(), ids=REFUSALS)
+def test_refusals(key, data, arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jldme.output_list(*arguments(key, data.X))
+
+
+def test_config_is_checked():
+    with pytest.raises(ValueError, match="route"):
+        jldme.Config(route="slow")
+    with pytest.raises(ValueError, match="sample_inliers"):
+        jldme.Config(sample_inliers=3)

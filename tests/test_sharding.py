@@ -1,0 +1,43 @@
+"""Several devices need a fresh process, so these tests start their own."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+EXAMPLE = Path(__file__).parents[1] / "docs" / "examples" / "distributed.py"
+ON_FOUR_DEVICES = """
+import jax, jldme
+jax.config.update("jax_num_cpu_devices", 4)
+data = jldme.datasets.contaminated(0, 40_000, 32, 0.2)
+mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+X, key = jax.device_put(data.X, jax.NamedSharding(mesh, jax.P("rows"))), jax.random.key(0)
+program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.2)).lower(key, X).compile()
+assert "f32[40000,32]" not in program.as_text(), "a device holds all of X"
+assert data.error(program(key, X).means) <= 0.02
+"""
+
+
+def test_no_device_gathers_the_rows():
+    result = subprocess.run(
+        [sys.executable, "-c", ON_FOUR_DEVICES], capture_output=True, text=True, timeout=300
+    )
+    assert result.returncode == 0, result.stderr
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, EXAMPLE, address, "2"]
+    processes = [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, text=True) for rank in "01"
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    first, second = (float(output.split()[-1]) for output in outputs)
+    assert first == second <= 0.15

@@ -1,0 +1,114 @@
+import re
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jldme
+from jldme import Config, Status
+from jldme._output_list import compiled_output_list
+
+
+def lowered(shape, platform="cpu", **options):
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.1, **options).means)
+    arguments = jax.random.key(0), jax.ShapeDtypeStruct(shape, jnp.float32)
+    return program.trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_same_key_same_bits(data, found):
+    again = jldme.output_list(jax.random.PRNGKey(0), data.X, data.alpha)
+    chex.assert_trees_all_equal(again, found)
+
+
+def test_a_second_call_does_not_compile(key, data, found, caplog):
+    X, other = jnp.asarray(data.X[::-1]), jax.random.key(1)
+    with jax.log_compiles():
+        jldme.output_list(other, X, 0.101)
+    assert compiled_output_list.__name__ not in caplog.text
+
+
+def test_traced_alphas_and_bad_members(key, data):
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def sweep(keys, Xs, alphas):
+        return jax.vmap(jldme.output_list)(keys, Xs, alphas)
+
+    alphas = jnp.array([0.1, 0.05, -1, jnp.nan, 0.049, 0.1])
+    Xs = np.stack([data.X] * 5 + [data.X * np.nan])
+    for seed in range(2):
+        lists = jax.device_get(sweep(jax.random.split(jax.random.key(seed), 6), Xs, alphas))
+        failures = [
+            Status.BAD_ALPHA,
+            Status.BAD_ALPHA,
+            Status.ALPHA_BELOW_FLOOR,
+            Status.TOO_FEW_ROWS,
+        ]
+        assert list(lists.status) == [0, 0, *failures]
+        assert max(map(data.error, lists.means[:2])) <= 0.05
+        assert not lists.size[2:].any() and np.isnan(lists.means[2:]).all()
+    assert jldme.pool(lists).status == Status.SUCCESS
+
+
+def test_lockstep_vmap_and_progress(key, data, capfd):
+    config = Config(vectorize=True, progress=True)
+    lists = jax.vmap(lambda k: jldme.output_list(k, data.X, 0.1, config=config))(
+        jax.random.split(key)
+    )
+    assert max(map(data.error, lists.means)) <= 0.05
+    jax.effects_barrier()
+    assert "] 100%" in capfd.readouterr().err
+
+
+def test_vmap_does_not_copy_the_data(key):
+    batch = jax.vmap(lambda k, X: jldme.output_list(k, X, 0.1), in_axes=(0, None))
+    assert "7,2000,16" not in str(
+        jax.make_jaxpr(batch)(jax.random.split(key, 7), jnp.ones((2000, 16)))
+    )
+
+
+def test_debugging_modes(key):
+    data = jldme.datasets.contaminated(0, 3000, 96, 0.2)
+    with jax.debug_nans(True):
+        assert data.error(jldme.output_list(key, data.X, 0.2).means) <= 0.05
+    with jax.checking_leaks():
+        jax.eval_shape(lambda X: jldme.output_list(key, X, 0.3), data.X)
+
+
+def test_derivatives_are_refused_unless_stopped(key, data):
+    def loss(X, stop):
+        return (jldme.output_list(key, stop(X), 0.1).means[0] * X[0]).sum()
+
+    with pytest.raises(TypeError, match="stop_gradient"):
+        jax.eval_shape(jax.grad(lambda X: loss(X, lambda X: X)), data.X)
+    assert (
+        jax.eval_shape(jax.grad(lambda X: loss(X, jax.lax.stop_gradient)), data.X).shape
+        == data.X.shape
+    )
+
+
+def test_the_dimension_chooses_the_kernel():
+    assert "tensor<37x37xf32>" in lowered((5000, 37))
+    free = lowered((5000, 101))
+    assert "101x101x" not in free
+    assert "tensor<101x24xf32>" in free  # The sketch: rank 20, and four spare columns.
+
+
+@pytest.mark.parametrize(("platform", "d"), [("cuda", 37), ("cuda", 101), ("tpu", 101)])
+def test_lowers_for_accelerators_with_explicit_precision(platform, d):
+    text = lowered((5000, d), platform)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert "callback" not in text
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_import_is_light_and_changes_no_setting():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jldme;"
+        "assert not {'sklearn', 'matplotlib'} & set(sys.modules);"
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

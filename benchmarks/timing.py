@@ -1,0 +1,66 @@
+"""Timing, and the peers that the benchmarks share."""
+
+import os
+import platform
+import time
+
+import jax
+import numpy as np
+from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.utils.extmath import randomized_svd
+
+import jldme
+
+
+def timed(run, repeats=3):
+    """The median seconds of `run(seed)`, and its last result."""
+    seconds = []
+    for seed in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(run(seed))
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def compiled(function, *arguments):
+    """The executable, and the seconds that tracing and compiling took."""
+    return timed(lambda _: jax.jit(function).lower(*arguments).compile(), 1)[::-1]
+
+
+def hardware():
+    devices = jax.devices()
+    return (
+        f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind},"
+        f" {os.cpu_count()} {platform.machine()} cores"
+    )
+
+
+def decoder(X, alpha):
+    """jldme, compiled for the shape of X."""
+    return compiled(lambda key, X: jldme.output_list(key, X, alpha).means, jax.random.key(0), X)
+
+
+def kmeans(X, alpha, seed):
+    return KMeans(round(2 / alpha), n_init=1, random_state=seed).fit(X).cluster_centers_
+
+
+def hdbscan(X, alpha, seed):
+    model = HDBSCAN(min_cluster_size=round(alpha * len(X) / 2), min_samples=10, copy=True).fit(X)
+    groups = [X[model.labels_ == label] for label in range(model.labels_.max() + 1)]
+    return np.array([rows.mean(0) for rows in groups or [X]])
+
+
+def faiss_kmeans(X, alpha, seed):
+    import faiss
+
+    model = faiss.Kmeans(X.shape[1], round(2 / alpha), seed=seed)
+    model.train(X)
+    return model.centroids
+
+
+def pca(X, alpha, seed):
+    """The yardstick for time. It returns no means."""
+    randomized_svd(X - X.mean(0), round(2 / alpha), random_state=seed)
+
+
+PEERS = {"PCA": pca, "KMeans": kmeans, "faiss": faiss_kmeans, "HDBSCAN": hdbscan}

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -63,6 +63,14 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0) -> Array:
     below = jnp.where(scores < threshold, budget, 0)
     tied = jnp.where(scores == threshold, budget, 0)
     return below + tied * jnp.clip(divide(mass - below.sum(), tied.sum()), 0, 1)
+
+
+def fraction_from(key: Array, dtype: DTypeLike) -> Array:
+    """A uniform number in [0, 1) from a key that `split` made, whose bits are already random.
+
+    Every call of the generator would add about a tenth of a second to the compile time.
+    """
+    return (jax.random.key_data(key)[-1] >> 8).astype(dtype) / 2**24
 
 
 def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:

@@ -81,4 +81,4 @@ def test_digits(key):
     means = np.asarray(jldme.output_list(key, X, 0.048).means)
     for rows in (digits[labels == digit] for digit in range(10)):
         sigma = np.linalg.norm(rows - rows.mean(0), 2) / len(rows) ** 0.5
-        assert np.linalg.norm(means - rows.mean(0), axis=1).min() <= 0.4 / 0.048**0.5 * sigma
+        assert np.linalg.norm(means - rows.mean(0), axis=1).min() <= 0.9 * sigma

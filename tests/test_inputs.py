@@ -89,19 +89,39 @@ def test_a_blurred_minority_is_not_passed_over(key, data):
         assert data.error(means_of(key, data.X + 1e7 * ~data.inlier[:, None])) <= 0.05
 
 
-def test_64_bit_mode(key, data):
+@pytest.fixture
+def x64():
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", True)
-    try:
-        for scale, offset in ((1, 1e9), (1e200, 0), (1e-200, 0)):
-            means = means_of(key, data.X.astype(float) * scale + offset)
-            assert data.error((means - offset) / scale) <= 0.01
-        single = jax.eval_shape(
-            lambda X: jldme.output_list(key, X, 0.1), jnp.ones((900, 70), jnp.float16)
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
+def test_64_bit_mode(key, data, x64):
+    for scale, offset in ((1, 1e9), (1e200, 0), (1e-200, 0)):
+        means = means_of(key, data.X.astype(float) * scale + offset)
+        assert data.error((means - offset) / scale) <= 0.01
+
+
+@pytest.mark.parametrize(("given", "used"), [("float16", "float32"), ("float64", "float64")])
+def test_every_function_keeps_its_precision_in_64_bit_mode(key, x64, given, used):
+    free, paper = jldme.Config(dense_limit=0), jldme.Config(route="paper", dense_limit=0)
+
+    def everything(X):
+        found = jldme.output_list(key, X, 0.3)
+        return (
+            jldme.pool(found),
+            jldme.select(found, X),
+            jldme.assign(found, X),
+            jldme.planted_partition(key, X, 0.3),
+            jldme.descend_cost(key, X, 0.1, 0.3, config=paper),
+            jldme.approx_cost(key, X, 0.1, X[0], 3, config=free),
+            jldme.sdp.packing_covering_decision(key, X[0], X[..., None], 2, config=free),
+            jldme.linalg.approximate_joint_projection(key, X, X, 2),
         )
-        assert single.means.dtype == single.spread.dtype == jnp.float32
-    finally:
-        jax.config.update("jax_enable_x64", before)
+
+    leaves = jax.tree.leaves(jax.eval_shape(everything, jnp.ones((70, 70), given)))
+    assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {used}
 
 
 REFUSALS = {

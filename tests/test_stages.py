@@ -5,6 +5,7 @@ import pytest
 import jldme
 from jldme import stages
 from jldme.stages._nearest import nearest_entry
+from jldme.stages._pairs import add_pairs
 from jldme.stages._sample import sample_rows
 
 N, D, ALPHA = 600, 8, 0.2
@@ -83,3 +84,15 @@ def test_nearest_entry_at_mixed_scales():
     np.testing.assert_array_equal(
         jax.jit(nearest_entry)(X, means, 4 * radius, radius, radius > 0), labels
     )
+
+
+def test_light_neighbours_are_also_listed_as_a_pair():
+    ones = np.ones(5, np.float32)
+    entries = stages.Entries(
+        means=np.float32([[0], [3], [50], [0], [0]]),
+        weight=np.float32([0.1, 0.05, 0.1, 0, 0]),
+        **dict.fromkeys(["count", "radius", "spread", "bound", "reach"], ones),
+    )
+    listed = jax.jit(add_pairs)(entries, 0.2, 5)
+    np.testing.assert_allclose(listed.means[listed.valid].ravel(), [0, 3, 50, 1], atol=1e-6)
+    assert jax.jit(add_pairs)(entries, 0.2, 3).valid.sum() == 3

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, cheapest, compact, divide, matmul, quantile
+from jldme._numerics import as_unit, cheapest, compact, divide, fraction_from, matmul, quantile
 from jldme._record import choose, record
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._fantope import explicit
@@ -118,7 +118,7 @@ def saddle_point(
     # In an optimum no row costs more than the whole, which bounds the harm of a huge row.
     affordable = jnp.maximum(start.upper / as_unit(frame.squares), start.weights)
     budget = jnp.minimum(jnp.minimum(frame.budget, 1), affordable)
-    all_rows, offset = frame.rows(), jax.random.uniform(key, dtype=budget.dtype)
+    all_rows, offset = frame.rows(), fraction_from(key, budget.dtype)
 
     def unfinished(state: _State) -> Array:
         known = state.bracket

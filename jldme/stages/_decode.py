@@ -1,5 +1,7 @@
 """The stages, composed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +10,7 @@ from jldme.stages._entries import Entries
 from jldme.stages._filter import MOST_PASSES
 from jldme.stages._list_loop import list_loop
 from jldme.stages._merge import merge
+from jldme.stages._pairs import add_pairs
 from jldme.stages._plan import Plan, rank_for
 from jldme.stages._refine import MOST_STEPS, refine
 from jldme.stages._sample import sample_rows
@@ -26,7 +29,8 @@ def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Ent
     if plan.paper:
         return entries
 
-    entries = shorten(entries, rank_for(alpha, plan.units), plan.capacity)
+    longest = rank_for(alpha, plan.units)
+    entries = shorten(entries, longest, plan.capacity)
     # Passes over all rows are cheap only while the search has seen much of them anyway.
     steps = max(MOST_STEPS // stride, 3)
 
@@ -34,13 +38,9 @@ def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Ent
         entries, _, t = state
         merged = merge(entries, alpha, t > 0)
         stale = (t == 0) | (merged.valid != entries.valid).any()
-        return (
-            lax.cond(
-                stale, lambda: refine(keys[t], X, merged, alpha, t > 0, steps), lambda: entries
-            ),
-            stale,
-            t + 1,
-        )
+        again = functools.partial(refine, keys[t], X, merged, alpha, t > 0, steps)
+        return lax.cond(stale, again, lambda: entries), stale, t + 1
 
     state = entries, jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda s: s[1] & (s[2] < _MOST_REFINEMENTS), polish, state)[0]
+    entries = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_REFINEMENTS), polish, state)[0]
+    return add_pairs(entries, alpha, longest)

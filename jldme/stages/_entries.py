@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, compact, matmul
-from jldme._record import record, take
+from jldme._numerics import as_unit, compact, fraction_from, matmul
+from jldme._record import record
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._operator import gaussian_block
 from jldme.linalg._power import power_iteration
@@ -58,13 +58,9 @@ def without(entries: Entries, dropped: Array) -> Entries:
     return dataclasses.replace(entries, weight=jnp.where(dropped, 0, entries.weight))
 
 
-def tightest_first(entries: Entries) -> Entries:
-    return take(entries, jnp.argsort(jnp.where(entries.valid, entries.bound, jnp.inf)))
-
-
 def summarise(keys: Array, X: Array, weights: Array, alpha: Array, support: int) -> Entries:
     """The entry for weights taken out of the budget, without a leading axis."""
-    index, kept = compact(jax.random.uniform(keys[0], dtype=X.dtype), weights, support)
+    index, kept = compact(fraction_from(keys[0], X.dtype), weights, support)
     share = kept / kept.sum()
     # A row of the group is the one origin that is sure to be near it.
     origin = X[weights.argmax()]
@@ -73,10 +69,10 @@ def summarise(keys: Array, X: Array, weights: Array, alpha: Array, support: int)
     mean = matmul(share, rows)
     rows = jnp.sqrt(share)[:, None] * (rows - mean[None]) / unit
 
-    start = gaussian_block(keys[1], origin, 1)
-    top = power_iteration(
-        lambda v: matmul(matmul(rows, v[:, 0]), rows)[:, None], start, _POWER_STEPS
-    ).values[0]
+    def covariance(column: Array) -> Array:
+        return matmul(matmul(rows, column[:, 0]), rows)[:, None]
+
+    top = power_iteration(covariance, gaussian_block(keys[1], origin, 1), _POWER_STEPS).values[0]
     trace = jnp.square(rows).sum()
     most = top * power_method_margin(len(origin), _POWER_STEPS, SPREAD_FAILURE)
     radius, spread, bound = unit * jnp.sqrt(jnp.clip(jnp.stack([trace, top, most]), 0, trace))

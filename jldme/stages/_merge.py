@@ -19,7 +19,6 @@ class _Ball:
     """Some entries about a root, in units of the root's radius. Lengths are squared.
 
     Attributes:
-        members: Which entries they are.
         weight: Their total weight.
         share: Each entry's part of it.
         shift: Their pooled mean, relative to the root.
@@ -27,7 +26,6 @@ class _Ball:
         between: The average of `strays`.
     """
 
-    members: Array
     weight: Array
     share: Array
     shift: Array
@@ -41,14 +39,7 @@ def _pool(members: Array, weight: Array, offsets: Array) -> _Ball:
     shift = matmul(share, offsets)
     strays = jnp.square(offsets - shift[None]).sum(-1)
     between = matmul(share, strays)
-    return _Ball(
-        members=members,
-        weight=weight.sum(),
-        share=share,
-        shift=shift,
-        strays=strays,
-        between=between,
-    )
+    return _Ball(weight=weight.sum(), share=share, shift=shift, strays=strays, between=between)
 
 
 def _is_one_group(
@@ -56,7 +47,7 @@ def _is_one_group(
 ) -> tuple[Array, Array]:
     """Whether the members pass any of three tests, and which entries are far wider than the root."""
     trace, top, _, chance = sizes
-    share, dim = ball.share, len(ball.shift)
+    share, members, dim = ball.share, ball.share > 0, len(ball.shift)
     # A sample's top eigenvalue exceeds its population's, and its mean strays, by chance alone.
     width = jnp.square(jnp.maximum(jnp.sqrt(top) - jnp.sqrt(chance), 0))
     excess = ball.strays - 1.5 * chance * (1 - share)
@@ -65,11 +56,12 @@ def _is_one_group(
     too_wide = top > 9 * jnp.exp(2 * entropy / dim) * top[root]
     alike = trace <= 2 * trace[root]
     edge = jnp.sqrt(ball.between) + jnp.sqrt(within + ball.between / dim) + 1.5 * jnp.sqrt(top)
-    alone = ~(valid & ~ball.members & ~too_wide & (ball.strays < edge**2)).any()
+    alone = ~(valid & ~members & ~too_wide & (ball.strays < edge**2)).any()
 
     duplicates = alike & (excess <= 0.15 * jnp.minimum(width, width[root]))
     # Entries that together weigh about alpha can hold the inliers only as a whole.
     halves = (ball.weight <= 1.2 * alpha) & (excess <= top * jnp.where(alone | refined, 2.0, 0.7))
+    halves &= alone | (share * ball.weight <= 0.6 * alpha)
 
     # Cells of a Gaussian lie no farther out than its tail allows, and explain no more of its
     # variance than the rate-distortion bound does. Separate clusters break one rule or the other.
@@ -89,7 +81,7 @@ def _is_one_group(
     fragments = refined & alone & ((in_tail & bell) | lump)
 
     passed = jnp.stack([duplicates, halves, fragments]) & ~too_wide[None]
-    return (passed | ~ball.members[None]).all(-1).any(), too_wide
+    return (passed | ~members[None]).all(-1).any(), too_wide
 
 
 def _absorb(entries: Entries, root: Array, alpha: Array, refined: Array) -> Entries:

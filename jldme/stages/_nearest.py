@@ -8,7 +8,7 @@ single neighbourhood, and costs a single pass.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, matmul, norm
+from jldme._numerics import as_unit, matmul
 
 # An entry shares an origin that is at most this many times its own scale away.
 _NEIGHBOURHOOD = 100.0
@@ -27,15 +27,16 @@ def nearest_entry(X: Array, means: Array, reach: Array, radius: Array, valid: Ar
     rounding = 16 * jnp.finfo(X.dtype).eps
 
     def distances_to(mean: Array) -> Array:
-        return jnp.where(valid, norm(means - mean[None]), jnp.inf)
+        return jnp.where(valid, jnp.abs(means - mean[None]).max(-1), jnp.inf)
 
     def gap(mean: Array) -> Array:
         distances = distances_to(mean)
         return jnp.where(distances > 0, distances, jnp.inf).min()
 
-    # An entry needs only as much resolution as tells it from the next one.
+    # An entry needs only as much resolution as tells it from the next one. Distances are
+    # in the maximum norm, which cannot overflow.
     gaps = lax.map(gap, means)
-    scale = as_unit(jnp.maximum(radius, jnp.where(gaps < jnp.inf, gaps, 0)))
+    scale = as_unit(jnp.maximum(radius / X.shape[1] ** 0.5, jnp.where(gaps < jnp.inf, gaps, 0)))
 
     def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         labels, scores, waiting = state

@@ -59,15 +59,13 @@ def _trusted(core: Entries, wide: Entries, alpha: Array, refined: Array | bool) 
     """The guard. Either way, the mean moves by at most a constant times the core's spread."""
     shift = norm(wide.means - core.means)
     chance = jnp.maximum(core.radius, wide.radius) * lax.rsqrt(jnp.maximum(core.count, 1))
-    stayed = (shift <= 1.25 * chance + core.spread / 2) & (
-        wide.spread <= jnp.where(refined, 2, 4) * core.spread
-    )
+    wider = divide(wide.spread, core.spread)
+    stayed = (shift <= 1.25 * chance + core.spread / 2) & (wider <= jnp.where(refined, 2, 4))
+    # A core holds only the nearest rows of a long tail, so its spread may grow with its radius.
     growth = jnp.clip(divide(wide.radius, core.radius), 1, jnp.where(refined, 1, 3))
-    as_tight = (wide.spread <= 1.25 * growth * core.spread) & (shift <= 3 * core.spread)
+    as_tight = (wider <= 1.25 * growth) & (shift <= 3 * core.spread)
     # Growing both wider and heavier than the core calls for is the mark of rows that do not belong.
-    swollen = (wide.weight > 1.25 * jnp.maximum(core.weight, alpha)) & (
-        wide.spread > 1.25 * core.spread
-    )
+    swollen = (wide.weight > 1.25 * jnp.maximum(core.weight, alpha)) & (wider > 1.25)
     return core.valid & (stayed | as_tight) & ~swollen
 
 

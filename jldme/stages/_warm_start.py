@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._numerics import fraction_from
 from jldme.sdp._frame import centre
 from jldme.stages._cost import solve
 from jldme.stages._plan import Plan
@@ -13,7 +14,7 @@ from jldme.stages._probes import next_probe
 def random_row(key: Array, X: Array, budget: Array) -> Array:
     """A row that has budget."""
     n = len(budget)
-    first = (jax.random.uniform(key, dtype=budget.dtype) * n).astype(jnp.int32)
+    first = (fraction_from(key, budget.dtype) * n).astype(jnp.int32)
     return X[jnp.argmin(jnp.where(budget > 0, (jnp.arange(n) - first) % n, n))]
 
 

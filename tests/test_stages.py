@@ -96,3 +96,18 @@ def test_light_neighbours_are_also_listed_as_a_pair():
     listed = jax.jit(add_pairs)(entries, 0.2, 5)
     np.testing.assert_allclose(listed.means[listed.valid].ravel(), [0, 3, 50, 1], atol=1e-6)
     assert jax.jit(add_pairs)(entries, 0.2, 3).valid.sum() == 3
+
+
+@pytest.mark.parametrize(("spread", "left"), [(1.1, 1), (1.8, 2)])
+def test_only_cells_of_the_same_shape_are_fragments(spread, left):
+    spreads, radius = np.float32([1.05, spread]), np.float32([6, 6])
+    entries = stages.Entries(
+        means=np.float32(1.6 * np.eye(2, 64) * [[0], [1]]),
+        weight=np.float32([0.5, 0.5]),
+        count=np.float32([500, 500]),
+        radius=radius,
+        spread=spreads,
+        bound=spreads,
+        reach=2 * radius,
+    )
+    assert stages.merge(entries, 0.5, refined=True).valid.sum() == left

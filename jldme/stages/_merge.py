@@ -76,6 +76,8 @@ def _is_one_group(
     bell = jnp.where(
         tiled, peaked & (rate <= 0.9 * entropy), (alike | peaked) & (rate <= 1.5 * entropy)
     )
+    # A cell that is drawn out along a direction of its own is no cell of the root's bell.
+    bell &= top * trace[root] <= 2.25 * top[root] * trace
     # A skewed or heavy-tailed group needs a peak, and cells well within the error allowed.
     lump = peaked & (rate <= 2.5 * entropy) & (excess <= 0.5 * width / alpha)
     fragments = refined & alone & ((in_tail & bell) | lump)

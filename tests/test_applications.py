@@ -57,7 +57,9 @@ def test_each_component_gets_one_entry_and_one_label(seed):
         distances = (
             np.linalg.norm(np.asarray(found.means)[: found.size] - mean, axis=1) / widths[component]
         )
-        assert distances.min() <= 0.1 and (distances <= 5).sum() == 1
+        # The outliers have wide entries of their own, which may lie anywhere.
+        as_tight = np.asarray(found.spread)[: found.size] <= 3 * widths[component]
+        assert distances.min() <= 0.1 and (distances[as_tight] <= 5).sum() == 1
         assert np.mean((labels == distances.argmin()) == (data.labels == component)) >= 0.999
 
 

@@ -117,7 +117,9 @@ def test_joint_projection(key, diagonal):
 def test_upper_bounds_hold_and_are_tight(key, values):
     A = jnp.asarray(oracles.with_spectrum(7, values), jnp.float32)
     starts = jax.random.normal(key, (D, 500))
-    bounds = np.asarray(jax.jit(lambda A: top_eigenvalue_bound(lanczos(A, starts, 8), 0.01))(A))
+    bounds = np.asarray(
+        jax.jit(lambda A, S: top_eigenvalue_bound(lanczos(A, S, 8), 0.01))(A, starts)
+    )
     assert np.mean(bounds < values[0] * (1 - 1e-5)) <= 0.02
     assert np.median(bounds) <= 1.1 * values[0]
     bound = jax.jit(ky_fan_bound)(key, A, 3, starts[:, :10]) / values[:3].sum()

@@ -82,7 +82,7 @@ def test_nearest_entry_at_mixed_scales():
     X = np.float32(means[labels] + scales[labels, None] * rng.standard_normal((400, D)))
     radius = np.float32(scales * D**0.5)
     np.testing.assert_array_equal(
-        jax.jit(nearest_entry)(X, means, 4 * radius, radius, radius > 0), labels
+        jax.jit(nearest_entry)(X, means, 4 * radius, radius, radius / 2, radius > 0), labels
     )
 
 

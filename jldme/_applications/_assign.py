@@ -22,7 +22,12 @@ def assign(candidates: Candidates, X: Any) -> Array:
 
 def _labels(candidates: Candidates, X: Array) -> Array:
     labels = nearest_entry(
-        X, candidates.means, candidates.reach, candidates.radius, candidates.valid
+        X,
+        candidates.means,
+        candidates.reach,
+        candidates.radius,
+        candidates.spread,
+        candidates.valid,
     )
     _, distance = residuals(X, labels, candidates.means, candidates.reach)
     return jnp.where(distance <= 1, labels, -1)

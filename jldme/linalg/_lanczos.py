@@ -48,6 +48,7 @@ def lanczos(operator: Operator, start: Array, steps: int) -> Krylov:
     first = divide(start.T, jnp.linalg.norm(start.T, axis=-1, keepdims=True))
     basis, diagonal, lengths = lax.scan(step, (jnp.zeros_like(first), first), length=steps)[1]
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))
-    bands = eye * diagonal.transpose(1, 2, 0) + below * lengths.transpose(1, 2, 0)
-    values, vectors = jnp.linalg.eigh(bands, UPLO="L", symmetrize_input=False)
+    # `eigh` averages a matrix with its transpose, which mirrors the doubled lower band.
+    bands = eye * diagonal.transpose(1, 2, 0) + 2 * below * lengths.transpose(1, 2, 0)
+    values, vectors = jnp.linalg.eigh(bands)
     return Krylov(basis=basis, lengths=lengths[..., 0], values=values, vectors=vectors)

@@ -43,9 +43,9 @@ def _pool(members: Array, weight: Array, offsets: Array) -> _Ball:
 
 
 def _is_one_group(
-    ball: _Ball, sizes: Array, valid: Array, root: Array, alpha: Array, refined: Array
+    ball: _Ball, sizes: Array, weight: Array, root: Array, alpha: Array, refined: Array
 ) -> tuple[Array, Array]:
-    """Whether the members pass any of three tests, and which entries are far wider than the root."""
+    """Whether the members pass any of three tests, and which entries to shed first."""
     trace, top, _, chance = sizes
     share, members, dim = ball.share, ball.share > 0, len(ball.shift)
     # A sample's top eigenvalue exceeds its population's, and its mean strays, by chance alone.
@@ -56,7 +56,9 @@ def _is_one_group(
     too_wide = top > 9 * jnp.exp(2 * entropy / dim) * top[root]
     alike = trace <= 2 * trace[root]
     edge = jnp.sqrt(ball.between) + jnp.sqrt(within + ball.between / dim) + 1.5 * jnp.sqrt(top)
-    alone = ~(valid & ~members & ~too_wide & (ball.strays < edge**2)).any()
+    # Leftovers, light and wide, gather beside any group that has outliers around it.
+    leftover = (weight < alpha) & (top > 3 * top[root])
+    alone = ~((weight > 0) & ~members & ~too_wide & ~leftover & (ball.strays < edge**2)).any()
 
     duplicates = alike & (excess <= 0.15 * jnp.minimum(width, width[root]))
     # Entries that together weigh about alpha can hold the inliers only as a whole.
@@ -76,14 +78,14 @@ def _is_one_group(
     bell = jnp.where(
         tiled, peaked & (rate <= 0.9 * entropy), (alike | peaked) & (rate <= 1.5 * entropy)
     )
-    # A cell that is drawn out along a direction of its own is no cell of the root's bell.
-    bell &= top * trace[root] <= 2.25 * top[root] * trace
     # A skewed or heavy-tailed group needs a peak, and cells well within the error allowed.
     lump = peaked & (rate <= 2.5 * entropy) & (excess <= 0.5 * width / alpha)
-    fragments = refined & alone & ((in_tail & bell) | lump)
+    # A cell that is drawn out along a direction of its own is no cell of the root's group.
+    same_shape = top * trace[root] <= 2.25 * top[root] * trace
+    fragments = refined & alone & same_shape & ((in_tail & bell) | lump)
 
     passed = jnp.stack([duplicates, halves, fragments]) & ~too_wide[None]
-    return (passed | ~members[None]).all(-1).any(), too_wide
+    return (passed | ~members[None]).all(-1).any(), too_wide | (leftover & ~tiled)
 
 
 def _absorb(entries: Entries, root: Array, alpha: Array, refined: Array) -> Entries:
@@ -99,7 +101,7 @@ def _absorb(entries: Entries, root: Array, alpha: Array, refined: Array) -> Entr
     def shrink(state: tuple[Array, Array, _Ball]) -> tuple[Array, Array, _Ball]:
         members = state[0]
         ball = _pool(members, entries.weight, offsets)
-        fits, too_wide = _is_one_group(ball, sizes, entries.valid, root, alpha, refined)
+        fits, too_wide = _is_one_group(ball, sizes, entries.weight, root, alpha, refined)
         others = members & (places != root)
         done = fits | ~others.any()
         worst = jnp.where(others, jnp.where(too_wide, 1e9 * lengths[1], distances), -1).argmax()

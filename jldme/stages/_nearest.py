@@ -17,13 +17,15 @@ _SCALES = 1e10
 _WIDEST_PASS = 128
 
 
-def nearest_entry(X: Array, means: Array, reach: Array, radius: Array, valid: Array) -> Array:
+def nearest_entry(
+    X: Array, means: Array, reach: Array, radius: Array, spread: Array, valid: Array
+) -> Array:
     """The nearest entry that may reach each row, or -1. Rounding errs on the side of reaching.
 
-    No entry counts as nearer than half its radius, so a wide one takes no rows from a tight one
+    No entry counts as nearer than its core's size, so a wide one takes no rows from a tight one
     inside it.
     """
-    slots = len(means)
+    slots, core = len(means), jnp.hypot(radius / 2, spread)
     rounding = 16 * jnp.finfo(X.dtype).eps
 
     def distances_to(mean: Array) -> Array:
@@ -51,7 +53,7 @@ def nearest_entry(X: Array, means: Array, reach: Array, radius: Array, valid: Ar
         centres = jnp.where(taken[:, None], (means[index] - origin[None]) / unit, 0)
         lengths = jnp.square(rows).sum(-1)[:, None] + jnp.square(centres).sum(-1)[None]
         squares = lengths - 2 * matmul(rows, centres.T)
-        limit, floor = (jnp.square(x[index] / unit)[None] for x in (reach, radius / 2))
+        limit, floor = (jnp.square(x[index] / unit)[None] for x in (reach, core))
         inside = taken[None] & (squares <= limit + rounding * lengths)
         squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
         least = squares.min(-1)

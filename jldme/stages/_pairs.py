@@ -27,7 +27,10 @@ def add_pairs(entries: Entries, alpha: Array, longest: Array) -> Entries:
     partner, gap = lax.map(nearest, places)
     light = valid & (entries.weight < _LIGHT * alpha)
     repeated = light[partner] & (partner[partner] == places) & (partner < places)
-    near = gap < _NEAR * jnp.minimum(entries.spread, entries.spread[partner])
+    tighter, wider = (
+        f(entries.spread, entries.spread[partner]) for f in (jnp.minimum, jnp.maximum)
+    )
+    near = (gap < _NEAR * tighter) & (wider < 2 * tighter)
     wanted = light & near & ~repeated
 
     # The k-th free slot takes the k-th pair.

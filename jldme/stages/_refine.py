@@ -40,7 +40,7 @@ def _settle(
 
     def reassign(state: tuple) -> tuple:
         centres, _, _, _, t = state
-        labels = nearest_entry(X, centres, search, entries.radius, entries.valid)
+        labels = nearest_entry(X, centres, search, entries.radius, entries.spread, entries.valid)
         rows, distance = residuals(X, labels, centres, search)
         labels = jnp.where(distance <= 1, labels, -1)
         reach = _cell_reach(labels, distance, alpha * n, expected)

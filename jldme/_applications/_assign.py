@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
+from jldme._numerics import norm
 from jldme._transforms import run
 from jldme.stages._nearest import nearest_entry, residuals
 
@@ -21,14 +22,15 @@ def assign(candidates: Candidates, X: Any) -> Array:
 
 
 def _labels(candidates: Candidates, X: Array) -> Array:
-    labels = nearest_entry(
-        X,
-        candidates.means,
-        candidates.reach,
-        candidates.radius,
-        candidates.spread,
-        candidates.valid,
-    )
+    means, spread, valid = candidates.means, candidates.spread, candidates.valid
+
+    def overshadowed(j: Array) -> Array:
+        stronger = valid & (spread < spread[j] / 2) & (candidates.weight > candidates.weight[j])
+        return (stronger & (norm(means - means[j][None]) < 2 * spread[j])).any()
+
+    # A wide, light entry on top of a tight one gets only the rows that the tight one cannot reach.
+    size = jnp.where(lax.map(overshadowed, jnp.arange(len(means))), candidates.reach, spread)
+    labels = nearest_entry(X, means, candidates.reach, candidates.radius, size, valid)
     _, distance = residuals(X, labels, candidates.means, candidates.reach)
     return jnp.where(distance <= 1, labels, -1)
 

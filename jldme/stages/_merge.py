@@ -57,7 +57,7 @@ def _is_one_group(
     alike = trace <= 2 * trace[root]
     edge = jnp.sqrt(ball.between) + jnp.sqrt(within + ball.between / dim) + 1.5 * jnp.sqrt(top)
     # Leftovers, light and wide, gather beside any group that has outliers around it.
-    leftover = (weight < alpha) & (top > 3 * top[root])
+    leftover = refined & (weight < alpha) & (top > 3 * top[root])
     alone = ~((weight > 0) & ~members & ~too_wide & ~leftover & (ball.strays < edge**2)).any()
 
     duplicates = alike & (excess <= 0.15 * jnp.minimum(width, width[root]))

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
 from jldme._candidates import Candidates, pack
 from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
 from jldme._status import Status
-from jldme._transforms import run
 from jldme.stages._decode import decode
 from jldme.stages._plan import Plan, alpha_status, make_plan
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import jldme
-from jldme import _inputs
 from jldme._applications._checks import rows_for
+from jldme._edge import _inputs
 
 try:
     import matplotlib.pyplot as plt

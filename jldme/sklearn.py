@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jldme
-from jldme import _inputs
+from jldme._edge import _inputs
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin

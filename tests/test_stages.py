@@ -4,9 +4,9 @@ import pytest
 
 import jldme
 from jldme import stages
-from jldme.stages._nearest import nearest_entry
-from jldme.stages._pairs import add_pairs
-from jldme.stages._sample import sample_rows
+from jldme._rows._sample import sample_rows
+from jldme.stages._listing._nearest import nearest_entry
+from jldme.stages._listing._pairs import add_pairs
 
 N, D, ALPHA = 600, 8, 0.2
 BUDGET = 2 / (ALPHA * N)

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
+from jldme._edge._transforms import run
 from jldme._numerics import norm
-from jldme._transforms import run
-from jldme.stages._nearest import nearest_entry, residuals
+from jldme.stages._listing._nearest import nearest_entry, residuals
 
 
 def assign(candidates: Candidates, X: Any) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jldme import _inputs
 from jldme._candidates import Candidates
+from jldme._edge import _inputs
 
 
 def check_candidates(candidates: Any) -> None:

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _inputs
 from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm
 from jldme._output_list import compiled_output_list
 from jldme._record import record
 from jldme._status import Status, first_failure
-from jldme._transforms import run
 from jldme.stages._plan import Plan, make_plan
 
 # The dense matrix is then 1.6 GB in float32, and the search holds about three copies.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _inputs
 from jldme._applications._checks import check_candidates
 from jldme._candidates import Candidates, pack
+from jldme._edge import _inputs
 from jldme._numerics import norm
 from jldme._status import Status
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jldme import _inputs
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm, usable_rows
-from jldme._transforms import run
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:

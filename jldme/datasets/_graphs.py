@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jldme import _inputs
+from jldme._edge import _inputs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jldme import _inputs
+from jldme._edge import _inputs
 from jldme.datasets._attacks import ATTACKS, Adversary, Attack
 
 LAWS = ("gaussian", "student", "skewed", "radial")

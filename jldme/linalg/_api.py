@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
+from jldme._edge import _inputs
 from jldme._numerics import as_unit, matmul, norm
 from jldme.linalg._exponential import ScaledBlock, exponential_action, log_trace, root_sketch
 from jldme.linalg._fantope import Projection, exact_projection, implicit_projection

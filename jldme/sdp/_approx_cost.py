@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
 from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._numerics import divide, usable_rows
 from jldme._record import record
+from jldme._rows._frame import centre, usable_budget
 from jldme._status import Status, first_failure
-from jldme._transforms import run
 from jldme.linalg._bounds import ky_fan_norm
 from jldme.linalg._kernel import choose_kernel
 from jldme.linalg._operator import gram
-from jldme.sdp._frame import centre, usable_budget
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._saddle import saddle_point, trace_bracket
 from jldme.sdp._step import ROUNDING

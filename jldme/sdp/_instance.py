@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
 from jldme._config import Config
+from jldme._edge import _inputs
 from jldme._numerics import as_unit, norm
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import choose_kernel

@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jldme._numerics import as_unit
 from jldme._record import choose
+from jldme._rows._frame import Frame
 from jldme.linalg._kernel import Kernel
 from jldme.sdp._constraint import DiagonalConstraint, FactoredConstraint
-from jldme.sdp._frame import Frame
 from jldme.sdp._multiplicative_weights import multiplicative_weights
 from jldme.sdp._saddle import Bracket
 

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
 from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._record import record
 from jldme._status import Status, first_failure
-from jldme._transforms import run
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
 from jldme.sdp._instance import Instance, as_factors, normalise
 from jldme.sdp._multiplicative_weights import multiplicative_weights

@@ -6,12 +6,12 @@ from jax import Array, lax
 
 from jldme._numerics import as_unit, cheapest, compact, divide, fraction_from, matmul, quantile
 from jldme._record import choose, record
+from jldme._rows._frame import Frame
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._fantope import explicit
 from jldme.linalg._kernel import Kernel
 from jldme.linalg._matrices import quadratic_forms
 from jldme.linalg._operator import second_moment
-from jldme.sdp._frame import Frame
 from jldme.sdp._step import COOLING, Step, adapt, blend, first_step
 
 _MOST_DEBT = 1e4

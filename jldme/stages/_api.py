@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _inputs
 from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
+from jldme._edge._transforms import run
 from jldme._numerics import matmul
 from jldme._record import record
+from jldme._rows._frame import no_frame, usable_budget
 from jldme._status import Status, first_failure
-from jldme._transforms import run
-from jldme.sdp._frame import no_frame, usable_budget
-from jldme.stages import _descend_cost, _list_loop, _merge, _refine, _warm_start, _weight_removal
 from jldme.stages._entries import Entries, without
-from jldme.stages._filter import MOST_PASSES
+from jldme.stages._listing import _merge, _refine
+from jldme.stages._listing._filter import MOST_PASSES
 from jldme.stages._plan import Plan, alpha_status, make_plan, rank_for
+from jldme.stages._search import _descend_cost, _list_loop, _warm_start, _weight_removal
 
 T = TypeVar("T")
 

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme._rows._sample import sample_rows
 from jldme.stages._entries import Entries
-from jldme.stages._filter import MOST_PASSES
-from jldme.stages._list_loop import list_loop
-from jldme.stages._merge import merge
-from jldme.stages._pairs import add_pairs
+from jldme.stages._listing._filter import MOST_PASSES
+from jldme.stages._listing._merge import merge
+from jldme.stages._listing._pairs import add_pairs
+from jldme.stages._listing._refine import MOST_STEPS, refine
+from jldme.stages._listing._shorten import shorten
 from jldme.stages._plan import Plan, rank_for
-from jldme.stages._refine import MOST_STEPS, refine
-from jldme.stages._sample import sample_rows
-from jldme.stages._shorten import shorten
+from jldme.stages._search._list_loop import list_loop
 
 _MOST_REFINEMENTS = 3
 

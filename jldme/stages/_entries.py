@@ -11,7 +11,7 @@ from jldme._record import record
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._operator import gaussian_block
 from jldme.linalg._power import power_iteration
-from jldme.stages._cells import SPREAD_FAILURE
+from jldme.stages._listing._cells import SPREAD_FAILURE
 
 _POWER_STEPS = 12
 

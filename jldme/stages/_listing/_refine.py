@@ -5,10 +5,10 @@ from jax import Array, lax
 
 from jldme._numerics import as_unit, divide, norm
 from jldme._record import choose
-from jldme.stages._cells import cell_sums
 from jldme.stages._entries import Entries, noise, without
-from jldme.stages._filter import filter_cells
-from jldme.stages._nearest import nearest_entry, residuals
+from jldme.stages._listing._cells import cell_sums
+from jldme.stages._listing._filter import filter_cells
+from jldme.stages._listing._nearest import nearest_entry, residuals
 
 # Rows this many radii away may still join: a core holds only the nearest rows of a heavy tail.
 _SEARCH = 8.0

@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jldme._numerics import matmul
 from jldme._record import record
+from jldme._rows._frame import Frame
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import exact_eigenpairs, subspace_iteration
-from jldme.sdp._frame import Frame
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._saddle import Bracket, saddle_point, trace_bracket
 from jldme.stages._plan import Plan

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import cheapest, divide, matmul, spaced_sample
-from jldme.sdp._frame import Frame, centre
-from jldme.stages._cost import View, solve
+from jldme._rows._frame import Frame, centre
 from jldme.stages._plan import DRAWS_PER_UNIT, Plan
+from jldme.stages._search._cost import View, solve
 
 _BATCH = 256
 # A probe is worth a full solve if its trace cost is this part of the present one.

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._record import choose, record
-from jldme.sdp._frame import Frame, move
-from jldme.stages._cost import solve
+from jldme._rows._frame import Frame, move
 from jldme.stages._plan import Plan
-from jldme.stages._probes import next_probe
-from jldme.stages._warm_start import random_row
-from jldme.stages._weight_removal import remove_weight
+from jldme.stages._search._cost import solve
+from jldme.stages._search._probes import next_probe
+from jldme.stages._search._warm_start import random_row
+from jldme.stages._search._weight_removal import remove_weight
 
 # The paper's descent takes O(log d) steps; one or two are usual.
 _MOST_STEPS = 16

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._record import put, zeros_like_result
-from jldme.sdp._frame import no_frame
-from jldme.stages._descend_cost import KEY_SHAPE, descend_cost
+from jldme._rows._frame import no_frame
 from jldme.stages._entries import Entries, summarise
 from jldme.stages._plan import Plan, rank_for
+from jldme.stages._search._descend_cost import KEY_SHAPE, descend_cost
 
 # Less than unit weight leaves the cost undefined; rounding must not hide the last unit.
 _UNIT = 1 - 1e-3

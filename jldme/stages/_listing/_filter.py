@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._record import zeros_like_result
-from jldme.stages._cells import Moments, cell_moments, cell_products, cell_sums
+from jldme.stages._listing._cells import Moments, cell_moments, cell_products, cell_sums
 
 # Rows are dropped this many deviations out along the top direction, this many times at most.
 _OUTLYING, MOST_PASSES = 3.0, 6

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._resolution import check_resolution
+from jldme._edge._resolution import check_resolution
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.

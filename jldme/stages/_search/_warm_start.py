@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import fraction_from
-from jldme.sdp._frame import centre
-from jldme.stages._cost import solve
+from jldme._rows._frame import centre
 from jldme.stages._plan import Plan
-from jldme.stages._probes import next_probe
+from jldme.stages._search._cost import solve
+from jldme.stages._search._probes import next_probe
 
 
 def random_row(key: Array, X: Array, budget: Array) -> Array:

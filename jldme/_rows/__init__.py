@@ -1,0 +1,1 @@
+"""How the stages see rows: a sample, blocks, or the frame of a probe."""

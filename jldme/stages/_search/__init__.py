@@ -1,0 +1,1 @@
+"""The paper's part: the search that turns a sample into cores."""

@@ -14,7 +14,8 @@ from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
 from jldme._status import Status
 from jldme.stages._decode import decode
-from jldme.stages._plan import Plan, alpha_status, make_plan
+from jldme.stages._plan import Plan, alpha_status
+from jldme.stages._routes import make_plan
 
 
 def output_list(

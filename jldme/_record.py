@@ -1,6 +1,7 @@
 """The one way that states and results are declared."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -24,6 +25,22 @@ def choose(condition: Any, yes: T, no: T) -> T:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + padding), a, b)
 
     return jax.tree.map(where, yes, no)
+
+
+def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds, as a loop of at most one turn.
+
+    Unlike `lax.cond` it does not copy `otherwise`, and under `vmap` it is skipped if no member needs it.
+    """
+
+    def is_due(state: tuple[jax.Array, T]) -> jax.Array:
+        due, _ = state
+        return due
+
+    _, result = jax.lax.while_loop(
+        is_due, lambda _: (condition & False, compute()), (condition, otherwise)
+    )
+    return result
 
 
 def take(records: T, index: Any) -> T:

@@ -18,7 +18,8 @@ from jldme._numerics import divide, matmul, norm
 from jldme._output_list import compiled_output_list
 from jldme._record import record
 from jldme._status import Status, first_failure
-from jldme.stages._plan import Plan, make_plan
+from jldme.stages._plan import Plan
+from jldme.stages._routes import make_plan
 
 # The dense matrix is then 1.6 GB in float32, and the search holds about three copies.
 MOST_SPARSE_VERTICES = 20_000

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, matmul, quantile, usable_rows
-from jldme._record import record
+from jldme._record import record, when
 
 # Rows this many units away could hold only a negligible weight in any cheap solution.
 _HORIZON = 1e8
@@ -113,7 +113,4 @@ def move(frame: Frame, X: Array, budget: Array, probe: Array) -> Frame:
         squares=jnp.where(visible, squares, 0),
         budget=jnp.where(visible, budget, 0),
     )
-    # Unlike a conditional, a loop that does not run leaves the stored rows where they are.
-    return lax.while_loop(
-        lambda s: s[1], lambda _: (centre(X, budget, probe), False), (moved, stale)
-    )[0]
+    return when(stale, lambda: centre(X, budget, probe), moved)

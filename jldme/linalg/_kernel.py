@@ -47,9 +47,12 @@ class Kernel:
         return jax.random.uniform(key, (self.dim, self.block + self.sketch), dtype, -edge, edge)
 
     def project(
-        self, key: Array, gain: Operator, k: int | Array, guess: Array, trace: Array
+        self, key: Array | None, gain: Operator, k: int | Array, guess: Array, trace: Array
     ) -> tuple[Projection, Array]:
-        """The projection, and the next guess: its eigenvectors, then the sketch of its tail."""
+        """The projection, and the next guess: its eigenvectors, then the sketch of its tail.
+
+        Only a kernel with Lanczos steps needs a key.
+        """
         if not callable(gain):
             projection = exact_projection(gain, k)
             return projection, projection.gains.vectors
@@ -57,6 +60,7 @@ class Kernel:
             top = nystrom(gain, guess).top(self.block)
             projection = flat_tail_projection(top, trace, k)
             return projection, jnp.hstack([top.vectors, guess[:, self.block :]])
+        assert key is not None
         top = subspace_iteration(gain, guess, 1).top(self.block)
         gaussian = gaussian_block(key, guess, self.sketch)
         projection = implicit_projection(gain, k, top, gaussian, self.steps)

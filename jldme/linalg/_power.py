@@ -45,7 +45,8 @@ def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
     """Multiply one `(d, 1)` column `steps` times. The operator's squared norm must fit in a float."""
 
     def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        vector = divide(state[1], jnp.linalg.norm(state[1]))
+        product = state[1]
+        vector = divide(product, jnp.linalg.norm(product))
         return vector, apply(operator, vector)
 
     vector, product = lax.fori_loop(0, steps + 1, step, (start, start))

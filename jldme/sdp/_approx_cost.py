@@ -17,8 +17,9 @@ from jldme._status import Status, first_failure
 from jldme.linalg._bounds import ky_fan_norm
 from jldme.linalg._kernel import choose_kernel
 from jldme.linalg._operator import gram
+from jldme.sdp._bracket import trace_bracket
 from jldme.sdp._lambda_search import lambda_search
-from jldme.sdp._saddle import saddle_point, trace_bracket
+from jldme.sdp._saddle import saddle_point
 from jldme.sdp._step import ROUNDING
 
 

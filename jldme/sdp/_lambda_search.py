@@ -5,14 +5,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit
-from jldme._record import choose
+from jldme._record import choose, record
 from jldme._rows._frame import Frame
 from jldme.linalg._kernel import Kernel
+from jldme.sdp._bracket import Bracket
 from jldme.sdp._constraint import DiagonalConstraint, FactoredConstraint
 from jldme.sdp._multiplicative_weights import multiplicative_weights
-from jldme.sdp._saddle import Bracket
 
 _MOST_HALVINGS = 32
+
+
+@record
+class _State:
+    """The bracket, the `halvings` so far, and whether the last solve was `stuck` undecided."""
+
+    bracket: Bracket
+    halvings: Array
+    stuck: Array
 
 
 def lambda_search(
@@ -35,12 +44,12 @@ def lambda_search(
     def decided(value: Array, upper: Array) -> Array:
         return (value >= 1 - tol / 2) | (upper < 1)
 
-    def unfinished(state: tuple[Bracket, Array, Array]) -> Array:
-        known, halvings, stuck = state
-        return (known.lower < (1 - tol / 2) * known.upper) & (halvings < _MOST_HALVINGS) & ~stuck
+    def unfinished(state: _State) -> Array:
+        wide = state.bracket.lower < (1 - tol / 2) * state.bracket.upper
+        return wide & (state.halvings < _MOST_HALVINGS) & ~state.stuck
 
-    def halve(state: tuple[Bracket, Array, Array]) -> tuple[Bracket, Array, Array]:
-        known, halvings, _ = state
+    def halve(state: _State) -> _State:
+        known, halvings = state.bracket, state.halvings
         level = jnp.sqrt(known.lower) * jnp.sqrt(known.upper)
         unit = as_unit(level / k)
         limits = DiagonalConstraint(unit / budget)
@@ -65,6 +74,7 @@ def lambda_search(
             squares=known.squares,
             iterations=known.iterations + found.iterations,
         )
-        return narrower, halvings + 1, ~packed & (upper >= 1)
+        return _State(bracket=narrower, halvings=halvings + 1, stuck=~packed & (upper >= 1))
 
-    return lax.while_loop(unfinished, halve, (start, jnp.int32(0), jnp.array(False)))[0]
+    state = _State(bracket=start, halvings=jnp.int32(0), stuck=jnp.array(False))
+    return lax.while_loop(unfinished, halve, state).bracket

@@ -18,8 +18,9 @@ from jldme._status import Status, first_failure
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _merge, _refine
 from jldme.stages._listing._filter import MOST_PASSES
-from jldme.stages._plan import Plan, alpha_status, make_plan, rank_for
-from jldme.stages._search import _descend_cost, _list_loop, _warm_start, _weight_removal
+from jldme.stages._plan import Plan, alpha_status, rank_for
+from jldme.stages._routes import ROUTES, make_plan
+from jldme.stages._search import _descend_cost, _list_loop, _warm_start
 
 T = TypeVar("T")
 
@@ -170,7 +171,7 @@ def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Ar
         )
     _inputs.check_finite(weights, "weights")
     _inputs.check_config(config)
-    return _weight_removal.remove_weight(weights, squares, config.route == "paper")
+    return ROUTES[config.route].remove_weight(weights, squares)
 
 
 def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:

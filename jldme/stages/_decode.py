@@ -26,7 +26,7 @@ def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Ent
     sample, drawn = sample_rows(keys[-1, 0], X, usable, stride)
     budget = jnp.where(drawn, 2 * stride / (alpha * len(X)), 0)
     entries = list_loop(keys[-1, 1], sample, budget, alpha, plan)
-    if plan.paper:
+    if not plan.route.refines:
         return entries
 
     longest = rank_for(alpha, plan.units)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,8 @@ from jldme.linalg._kernel import Kernel, choose_kernel
 
 # Rounding must not turn 2 / 0.1 into 21.
 _SLACK = 1 - 1e-6
+# Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
+UNIT = 1 - 1e-3
 # Probes for each 1 / alpha: all miss a group of alpha n rows with probability exp(-3).
 _PROBES = 3
 # Rows drawn for each unit of budget, to estimate a probe's trace cost.
@@ -37,25 +41,44 @@ def alpha_status(alpha: Array, plan: "Plan", too_few_rows: Array | bool = False)
     )
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Route:
+    """The choices in which the default route departs from the paper's.
+
+    Attributes:
+        narrow: Solves ApproxCost, from the trace's bracket.
+        next_probe: Draws probes, and picks one.
+        remove_weight: Picks the weight that a stopped descent takes out of the budget.
+        progress: A descent goes on while each step cuts the cost to this part.
+        rough: Whether rows may be sampled and spectra sketched without certificates.
+        refines: Whether the cores become a short list of refined entries, or are listed as they are.
+    """
+
+    narrow: Callable[..., Any]
+    next_probe: Callable[..., tuple[Array, Array]]
+    remove_weight: Callable[[Array, Array], Array]
+    progress: float
+    rough: bool
+    refines: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """Everything that shapes the compiled program.
 
     Attributes:
         config: The user's settings.
+        route: The choices that `config.route` names.
         units: `ceil(2 / alpha)` at the smallest alpha that may be passed.
         dim: The number of columns.
         floor: That alpha, if alpha is traced. Concrete alphas with equal `units` share a program.
     """
 
     config: Config
+    route: Route
     units: int
     dim: int
     floor: float = 0.0
-
-    @property
-    def paper(self) -> bool:
-        return self.config.route == "paper"
 
     @property
     def rounds(self) -> int:
@@ -64,7 +87,7 @@ class Plan:
 
     @property
     def capacity(self) -> int:
-        return self.rounds if self.paper else self.units
+        return self.units if self.route.refines else self.rounds
 
     @property
     def rank(self) -> int:
@@ -76,19 +99,15 @@ class Plan:
 
     @property
     def kernel(self) -> Kernel:
-        return choose_kernel(self.dim, self.rank, self.config.dense_limit, rough=not self.paper)
+        return choose_kernel(self.dim, self.rank, self.config.dense_limit, rough=self.route.rough)
 
     def stride(self, n: int) -> int:
-        """The search sees one row in this many."""
-        if self.paper or self.config.sample_inliers is None:
+        """The search reads one row in this many."""
+        if not self.route.rough or self.config.sample_inliers is None:
             return 1
         inliers = max(self.config.sample_inliers, self.dim // 3)
         return max(n // max(inliers * self.units // 2, 4 * self.dim), 1)
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""
-        return n if self.paper else min(n, max(4 * n // self.units, 64))
-
-
-def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:
-    return Plan(config, units(floor), dim, 0.0 if isinstance(alpha, float) else floor)
+        return min(n, max(4 * n // self.units, 64)) if self.route.rough else n

@@ -3,20 +3,20 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jldme._numerics import matmul
-from jldme._record import record
+from jldme._record import record, when
 from jldme._rows._frame import Frame
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import exact_eigenpairs, subspace_iteration
+from jldme.sdp._bracket import Bracket, trace_bracket
 from jldme.sdp._lambda_search import lambda_search
-from jldme.sdp._saddle import Bracket, saddle_point, trace_bracket
+from jldme.sdp._rough_saddle import rough_saddle_point
 from jldme.stages._plan import Plan
 
-# A descent compares costs that differ by a factor of two, so a rough solve is enough.
-_TOL, _PAPER_TOL = 0.25, 0.1
-_ITERATIONS = 5
+# A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
+_PAPER_TOL = 0.1
 _POWER_STEPS = 8
 
 
@@ -44,21 +44,33 @@ class View:
         return jnp.where(self.whole, rows, matmul(matmul(rows, self.basis), self.basis.T))
 
 
-def _search_over_lambda(
-    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan
+def by_lambda_search(
+    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
 ) -> Bracket:
-    found = lambda_search(
-        key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
-    )
-    moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
-    pairs = (
-        subspace_iteration(moment, start.basis, _POWER_STEPS)
-        if callable(moment)
-        else exact_eigenpairs(moment)
-    )
-    inside = jnp.arange(len(pairs.values))[None] < rank
-    squares = jnp.where(inside, jnp.square(frame.times(pairs.vectors)), 0).sum(-1)
-    return dataclasses.replace(found, basis=pairs.vectors, squares=squares)
+    """The paper's ApproxCost, and the top eigenspace of its weights."""
+
+    def search() -> Bracket:
+        found = lambda_search(
+            key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
+        )
+        moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
+        pairs = (
+            subspace_iteration(moment, start.basis, _POWER_STEPS)
+            if callable(moment)
+            else exact_eigenpairs(moment)
+        )
+        inside = jnp.arange(len(pairs.values))[None] < rank
+        squares = jnp.where(inside, jnp.square(frame.times(pairs.vectors)), 0).sum(-1)
+        return dataclasses.replace(found, basis=pairs.vectors, squares=squares)
+
+    return when(wanted, search, start)
+
+
+def by_rough_saddle(
+    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
+) -> Bracket:
+    support = plan.support(len(frame.budget))
+    return rough_saddle_point(key, frame, start, rank, plan.kernel, support, wanted)
 
 
 def solve(
@@ -66,13 +78,7 @@ def solve(
 ) -> View:
     """ApproxCost at the frame's probe, or only its trace if no more is `wanted`."""
     start = trace_bracket(frame, rank, guess)
-    if plan.paper:
-        found = lax.cond(
-            wanted, lambda: _search_over_lambda(key, frame, start, rank, plan), lambda: start
-        )
-    else:
-        support, limit = plan.support(len(frame.budget)), jnp.where(wanted, _ITERATIONS, 0)
-        found = saddle_point(key, frame, start, rank, _TOL, plan.kernel, limit, support)
+    found = plan.route.narrow(key, frame, start, rank, plan, jnp.asarray(wanted))
     return View(
         log_cost=jnp.log(found.upper) + 2 * jnp.log(frame.unit),
         weights=found.weights,

@@ -9,9 +9,7 @@ from jldme._record import choose, record
 from jldme._rows._frame import Frame, move
 from jldme.stages._plan import Plan
 from jldme.stages._search._cost import solve
-from jldme.stages._search._probes import next_probe
 from jldme.stages._search._warm_start import random_row
-from jldme.stages._search._weight_removal import remove_weight
 
 # The paper's descent takes O(log d) steps; one or two are usual.
 _MOST_STEPS = 16
@@ -36,6 +34,25 @@ class Iterate:
     squares: Array
 
 
+@record
+class _Descent:
+    """A descent under way.
+
+    Attributes:
+        best: The cheapest iterate so far.
+        frame: The rows about the last probe that was solved.
+        probe: The one to solve next.
+        going: Whether that is worth doing.
+        step: The number of steps taken.
+    """
+
+    best: Iterate
+    frame: Frame
+    probe: Array
+    going: Array
+    step: Array
+
+
 def descend_cost(
     keys: Array, X: Array, budget: Array, rank: Array, plan: Plan, frame: Frame, guess: Array
 ) -> tuple[Iterate, Array, Frame]:
@@ -44,29 +61,27 @@ def descend_cost(
     `guess` starts each eigenvector search. Step 0 is the warm start; it runs inside the loop so
     that the two are compiled only once.
     """
-    # The trace only estimates the cost, so the fast route settles for a smaller gain.
-    progress = math.log(0.5 if plan.paper else 0.9)
 
-    def step(state: tuple) -> tuple:
-        current, frame, probe, _, t = state
-        solve_key, probe_key = keys[t]
-        frame = move(frame, X, budget, probe)
-        view = solve(solve_key, frame, rank, guess, plan, wanted=t > 0)
+    def advance(state: _Descent) -> _Descent:
+        solve_key, probe_key = keys[state.step]
+        frame = move(state.frame, X, budget, state.probe)
+        view = solve(solve_key, frame, rank, guess, plan, wanted=state.step > 0)
         new = Iterate(
-            probe=probe, log_cost=view.log_cost, weights=view.weights, squares=view.squares
+            probe=state.probe, log_cost=view.log_cost, weights=view.weights, squares=view.squares
         )
-        better = (t <= 1) | (new.log_cost < current.log_cost + progress)
-        following, promising = next_probe(probe_key, X, budget, frame, view, plan)
-        return (
-            choose(better, new, current),
-            frame,
-            following,
-            (better & promising) | (t == 0),
-            t + 1,
+        cheaper = new.log_cost < state.best.log_cost + math.log(plan.route.progress)
+        better = (state.step <= 1) | cheaper
+        probe, promising = plan.route.next_probe(probe_key, X, budget, frame, view, plan)
+        return _Descent(
+            best=choose(better, new, state.best),
+            frame=frame,
+            probe=probe,
+            going=((better & promising) | (state.step == 0)) & (state.step + 1 < _MOST_STEPS),
+            step=state.step + 1,
         )
 
     row = random_row(keys[_MOST_STEPS, 0], X, budget)
     nothing = Iterate(probe=row, log_cost=frame.unit, weights=budget, squares=budget)
-    state = nothing, frame, row, jnp.array(True), jnp.int32(0)
-    last, frame, *_ = lax.while_loop(lambda s: s[3] & (s[4] < _MOST_STEPS), step, state)
-    return last, remove_weight(last.weights, last.squares, plan.paper), frame
+    start = _Descent(best=nothing, frame=frame, probe=row, going=jnp.array(True), step=jnp.int32(0))
+    end = lax.while_loop(lambda state: state.going, advance, start)
+    return end.best, plan.route.remove_weight(end.best.weights, end.best.squares), end.frame

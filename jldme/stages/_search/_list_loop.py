@@ -6,18 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._record import put, zeros_like_result
-from jldme._rows._frame import no_frame
+from jldme._record import put, record, zeros_like_result
+from jldme._rows._frame import Frame, no_frame
 from jldme.stages._entries import Entries, summarise
-from jldme.stages._plan import Plan, rank_for
+from jldme.stages._plan import UNIT, Plan, rank_for
 from jldme.stages._search._descend_cost import KEY_SHAPE, descend_cost
 
-# Less than unit weight leaves the cost undefined; rounding must not hide the last unit.
-_UNIT = 1 - 1e-3
+
+@record
+class _Search:
+    """The `cores` found in the rounds `done`, the `budget` left, and the last descent's `frame`."""
+
+    cores: Entries
+    budget: Array
+    frame: Frame
+    done: Array
 
 
 def _draw_progress(left: Array, total: Array) -> None:
-    finished = left < _UNIT
+    finished = left < UNIT
     done = 1.0 if finished else float(1 - left / total)
     bar = "#" * round(30 * done)
     print(
@@ -36,18 +43,19 @@ def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> 
     def entry(keys: Array, weights: Array) -> Entries:
         return summarise(keys, X, weights, alpha, plan.support(len(X)))
 
-    def unfinished(state: tuple) -> Array:
-        _, budget, _, t = state
-        return (budget.sum() >= _UNIT) & (t < plan.rounds)
+    def unfinished(state: _Search) -> Array:
+        return (state.budget.sum() >= UNIT) & (state.done < plan.rounds)
 
-    def one_round(state: tuple) -> tuple:
-        entries, budget, frame, t = state
-        _, weights, frame = descend_cost(keys[t, 1:], X, budget, rank, plan, frame, guess)
-        budget = jnp.maximum(budget - weights, 0)
+    def one_round(state: _Search) -> _Search:
+        own = keys[state.done]
+        _, weights, frame = descend_cost(own[1:], X, state.budget, rank, plan, state.frame, guess)
+        left = jnp.maximum(state.budget - weights, 0)
         if plan.config.progress:
-            jax.debug.callback(_draw_progress, budget.sum(), total)
-        return put(entries, t, entry(keys[t, 0], weights)), budget, frame, t + 1
+            jax.debug.callback(_draw_progress, left.sum(), total)
+        cores = put(state.cores, state.done, entry(own[0], weights))
+        return _Search(cores=cores, budget=left, frame=frame, done=state.done + 1)
 
     blank = zeros_like_result(entry, keys[0, 0], budget)
-    entries = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.rounds, *x.shape)), blank)
-    return lax.while_loop(unfinished, one_round, (entries, budget, no_frame(X), jnp.int32(0)))[0]
+    cores = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.rounds, *x.shape)), blank)
+    start = _Search(cores=cores, budget=budget, frame=no_frame(X), done=jnp.int32(0))
+    return lax.while_loop(unfinished, one_round, start).cores

@@ -46,9 +46,16 @@ def _trace_costs(probes: Array, witnesses: Array, offsets: Array) -> Array:
     return lax.map(lambda probe: costs(probe[None])[0], probes, batch_size=_BATCH)
 
 
-def _by_trace(key: Array, frame: Frame, view: View, plan: Plan) -> tuple[Array, Array]:
+def by_trace(
+    key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+) -> tuple[Array, Array]:
+    """The best of some random rows in V, by the trace of the nearest unit of weight.
+
+    Returns the mean of that weight, and whether it beats the present probe clearly.
+    """
     drawn, witnesses, real = _draw(key, frame.budget, plan)
-    probes = view.project(frame.rows(drawn)).at[0].set(0)
+    # The present probe is the origin. It competes in front of the drawn ones.
+    probes = jnp.pad(view.project(frame.rows(drawn)), ((1, 0), (0, 0)))
     # What lies outside V still costs at least its share rank / d.
     squares = view.squares + (frame.squares - view.squares) * (view.rank / plan.dim)
     offsets = jnp.where(real, squares[witnesses], jnp.inf)
@@ -60,27 +67,19 @@ def _by_trace(key: Array, frame: Frame, view: View, plan: Plan) -> tuple[Array, 
     return frame.mean(weights), costs.min() < _PROMISE * costs[0]
 
 
-def _by_solving(key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan) -> Array:
-    keys = jax.random.split(key, plan.probes + 1)
-    drawn = _draw(keys[-1], budget, plan)[0]
-    here = frame.origin + frame.unit * frame.offset
-    probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))
-    guess = plan.kernel.first_guess(key, X.dtype)
-
-    def cost(pair: tuple[Array, Array]) -> Array:
-        return solve(pair[0], centre(X, budget, pair[1]), view.rank, guess, plan).log_cost
-
-    return probes[lax.map(cost, (keys[:-1], probes)).argmin()]
-
-
-def next_probe(
+def by_solving(
     key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
 ) -> tuple[Array, Array]:
-    """The cheapest of some random rows, projected onto V, and whether it is worth a full solve.
+    """The paper's choice: the best of some random rows in V, by ApproxCost."""
+    draw_key, guess_key, key = jax.random.split(key, 3)
+    drawn = _draw(draw_key, budget, plan)[0]
+    here = frame.origin + frame.unit * frame.offset
+    probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))
+    guess = plan.kernel.first_guess(guess_key, X.dtype)
 
-    The paper ranks the probes by ApproxCost. The fast route ranks them by the trace of the
-    nearest unit of weight in V, and wants the winner to beat clearly the present probe.
-    """
-    if plan.paper:
-        return _by_solving(key, X, budget, frame, view, plan), jnp.array(True)
-    return _by_trace(key, frame, view, plan)
+    def cost(pair: tuple[Array, Array]) -> Array:
+        key, probe = pair
+        return solve(key, centre(X, budget, probe), view.rank, guess, plan).log_cost
+
+    costs = lax.map(cost, (jax.random.split(key, plan.probes), probes))
+    return probes[costs.argmin()], jnp.array(True)

@@ -8,7 +8,6 @@ from jldme._numerics import fraction_from
 from jldme._rows._frame import centre
 from jldme.stages._plan import Plan
 from jldme.stages._search._cost import solve
-from jldme.stages._search._probes import next_probe
 
 
 def random_row(key: Array, X: Array, budget: Array) -> Array:
@@ -20,7 +19,7 @@ def random_row(key: Array, X: Array, budget: Array) -> Array:
 
 def warm_start(key: Array, X: Array, budget: Array, rank: Array, plan: Plan) -> Array:
     """A first probe, near some tight group of rows."""
-    row_key, guess_key, probe_key = jax.random.split(key, 3)
+    row_key, guess_key, probe_key, key = jax.random.split(key, 4)
     frame = centre(X, budget, random_row(row_key, X, budget))
     view = solve(key, frame, rank, plan.kernel.first_guess(guess_key, X.dtype), plan, wanted=False)
-    return next_probe(probe_key, X, budget, frame, view, plan)[0]
+    return plan.route.next_probe(probe_key, X, budget, frame, view, plan)[0]

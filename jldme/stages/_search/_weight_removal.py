@@ -1,4 +1,8 @@
-"""The weight removal procedure, for a descent that has stopped."""
+"""Weight removal: the part of a stopped descent's weights to take out of the budget.
+
+Taking all of it would let a light decoy top itself up with distant inliers, and enough decoys would
+use the inliers up. `squares` are the rows' squared lengths in the subspace V.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,13 +13,11 @@ from jldme._numerics import cheapest, quantile
 _REACH = 2.0
 
 
-def remove_weight(weights: Array, squares: Array, paper: bool) -> Array:
-    """The part of `weights` to take out of the budget, given squared lengths in the subspace V.
+def nearer_half(weights: Array, squares: Array) -> Array:
+    """The paper's rule."""
+    return cheapest(squares, weights, 0.5)
 
-    The paper takes the nearer half. Taking all of it would let a light decoy top itself up with
-    distant inliers, and enough decoys would use the inliers up. The fast route takes the nearer
-    half and whatever is about as near, which for one tight group is nearly everything.
-    """
-    if paper:
-        return cheapest(squares, weights, 0.5)
+
+def nearer_half_and_its_like(weights: Array, squares: Array) -> Array:
+    """Also whatever is about as near, which for one tight group is nearly everything."""
     return jnp.where(squares <= _REACH * quantile(squares, weights, 0.5), weights, 0)

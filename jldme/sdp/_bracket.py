@@ -1,0 +1,49 @@
+"""What every solver of ApproxCost starts from and returns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._numerics import as_unit, cheapest, matmul
+from jldme._record import record
+from jldme._rows._frame import Frame
+
+
+@record
+class Bracket:
+    """What a cost solver knows, in the units of its frame.
+
+    Attributes:
+        weights: Of mass 1, within budget.
+        upper: A bound on the Ky Fan cost of `weights`; after a rough solve, an estimate.
+        lower: A bound on the cost of any weights.
+        basis: `(d, b)`; its first k columns span V, the top eigenspace of the last iterate.
+        squares: The rows' squared lengths in V; in the whole space before any iteration.
+        iterations: How many were used.
+    """
+
+    weights: Array
+    upper: Array
+    lower: Array
+    basis: Array
+    squares: Array
+    iterations: Array
+
+
+def trace_bracket(frame: Frame, k: int | Array, guess: Array) -> Bracket:
+    """The nearest rows, whose trace l* satisfies `k l* / d <= cost <= l*`."""
+    weights = cheapest(frame.squares, frame.budget)
+    trace = matmul(weights, frame.squares)
+    return Bracket(
+        weights=weights,
+        upper=trace,
+        lower=trace * (jnp.asarray(k, trace.dtype) / len(guess)),
+        basis=guess,
+        squares=frame.squares,
+        iterations=jnp.int32(0),
+    )
+
+
+def affordable(frame: Frame, start: Bracket) -> Array:
+    """The budget, cut so that no row costs more than the whole: a huge row can then do no harm."""
+    most = jnp.maximum(start.upper / as_unit(frame.squares), start.weights)
+    return jnp.minimum(jnp.minimum(frame.budget, 1), most)

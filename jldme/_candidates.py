@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._numerics import as_unit
 from jldme._record import record
 from jldme._status import Status
 
@@ -21,7 +22,8 @@ class Candidates:
         spread: `(capacity,)`. The root of the top eigenvalue of the covariance of the rows behind
             each entry, with a margin: it is too small with probability at most 0.001.
         radius: `(capacity,)`. The root mean square distance of those rows from the entry.
-        reach: `(capacity,)`. The distance up to which `assign` lets the entry explain a row.
+        reach: `(capacity,)`. The distance up to which `assign` lets the entry explain a row. It
+            is 0 for an alternative; see `is_group`.
         weight: `(capacity,)`. The fraction of all rows that the entry stands for; 0 if unused.
         status: 0 for success, else a `Status` code.
     """
@@ -35,6 +37,11 @@ class Candidates:
     weight: Array
     status: Array
 
+    @property
+    def is_group(self) -> Array:
+        """`(capacity,)`. Which entries label rows. The other valid ones are alternatives."""
+        return self.valid & (self.reach >= self.radius)
+
 
 def pack(
     means: Array, spread: Array, radius: Array, reach: Array, weight: Array, status: Array
@@ -47,6 +54,8 @@ def pack(
         jnp.where(present, jnp.minimum(spread, jnp.finfo(spread.dtype).max), jnp.inf)
     )
     order = jnp.where(valid, order, order[0])
+    # An alternative has no reach, and `is_group` knows it by a radius that exceeds its reach.
+    radius = jnp.where(reach > 0, radius, as_unit(radius))
     spread, radius, reach, weight = jnp.where(
         size > 0, jnp.stack([spread, radius, reach, weight])[:, order], jnp.nan
     )

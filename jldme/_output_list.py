@@ -1,20 +1,13 @@
 """OutputList, the main job."""
 
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jldme._candidates import Candidates, pack
+from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
-from jldme._edge._transforms import run
-from jldme._numerics import usable_rows
-from jldme._status import Status
 from jldme.stages._decode import decode
-from jldme.stages._plan import Plan, alpha_status
 from jldme.stages._routes import make_plan
 
 
@@ -48,33 +41,13 @@ def output_list(
     """
     key = _inputs.as_key(key)
     alpha, floor = _inputs.as_alpha(alpha, min_alpha)
-    X = _inputs.as_rows(X, alpha=floor)
+    X = _inputs.as_held_rows(X, alpha=floor)
     _inputs.check_config(config)
     if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
         raise ValueError(
             f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
             " Pass at least 1 / alpha rows, or raise alpha."
         )
-    result = compiled_output_list(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
+    result = decode(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
     _inputs.raise_for_bad_input(result.status)
     return result
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def compiled_output_list(key: Array, X: Array, alpha: float | Array, plan: Plan) -> Candidates:
-    def program(key: Array, X: Array, alpha: Array) -> Candidates:
-        usable = usable_rows(X)
-        honest = alpha * len(X)
-        status = alpha_status(
-            alpha, plan, (honest < 1 - 1e-6) | (usable.sum() < honest * (1 - 1e-6))
-        )
-        # With no usable row the loops end at once, so a bad member of a batch costs nothing.
-        fine = status == Status.SUCCESS
-        entries = decode(key, X, usable & fine, jnp.where(fine, alpha, 1), plan)
-        return pack(
-            entries.means, entries.bound, entries.radius, entries.reach, entries.weight, status
-        )
-
-    return run(
-        program, key, X, jnp.asarray(alpha, X.dtype), one_at_a_time=not plan.config.vectorize
-    )

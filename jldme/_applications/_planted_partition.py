@@ -4,7 +4,6 @@ A planted vertex's row of the adjacency matrix has mean a/n on the set and b/n o
 can be read off the honest mean.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm
-from jldme._output_list import compiled_output_list
+from jldme._programs import compiled
 from jldme._record import record
 from jldme._status import Status, first_failure
+from jldme.stages._decode import decode
 from jldme.stages._plan import Plan
 from jldme.stages._routes import make_plan
 
@@ -109,7 +109,7 @@ def planted_partition(
     n = len(adjacency)
     _inputs.check_config(config)
     result = _planted_sets(
-        key, adjacency, alpha, _as_rates(a, b, n), make_plan(config, alpha, floor, n)
+        key, adjacency, alpha, _as_rates(a, b, n), plan=make_plan(config, alpha, floor, n)
     )
     if not _inputs.is_traced(result.status) and result.status == Status.TOO_FEW_ROWS:
         raise ValueError(
@@ -166,15 +166,15 @@ def _sets_from(
     return sets, valid & ~jnp.tril(same & valid[None], -1).any(-1)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@compiled
 def _planted_sets(
-    key: Array, adjacency: Array, alpha: Array, rates: Any, plan: Plan
+    key: Array, adjacency: Array, alpha: Array, rates: Any, *, plan: Plan
 ) -> PlantedSets:
     if rates is None:
         # Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
         # Planted rows are alike in length, so in the model this only changes the two levels' scale.
         adjacency = divide(adjacency, norm(adjacency)[:, None])
-    found = compiled_output_list(key, adjacency, alpha, plan)
+    found = decode(key, adjacency, alpha, plan)
     sets, new = run(_sets_from, found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
     status = first_failure(

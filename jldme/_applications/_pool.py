@@ -9,7 +9,8 @@ from jax import Array, lax
 from jldme._applications._checks import check_candidates
 from jldme._candidates import Candidates, pack
 from jldme._edge import _inputs
-from jldme._numerics import norm
+from jldme._numerics import divide, norm
+from jldme._programs import compiled
 from jldme._status import Status
 
 
@@ -17,9 +18,9 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
     """Join a batch of lists from `jax.vmap`, or a sequence of lists, and drop the repeats.
 
     An entry is dropped only if one that is kept lies within `tol` times its spread, so the best
-    error grows by no more than that. Of near repeats, the one with the least spread for its weight
-    stays. Members that failed are skipped; the status is a failure only if all did. The capacity is
-    the sum of the members'.
+    error grows by no more than that. Of near repeats a group stays before an alternative, and
+    then the one with the least spread for its weight. Members that failed are skipped; the status is
+    a failure only if all did. The capacity is the sum of the members'.
     """
     members = list(candidates) if isinstance(candidates, Sequence) else [candidates]
     if not members:
@@ -32,11 +33,11 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
     return _pool(members, _inputs.as_tolerance(tol))
 
 
-@jax.jit
+@compiled
 def _pool(members: list[Candidates], tol: Array) -> Candidates:
     every = jax.tree.map(lambda *fields: jnp.concatenate([x.ravel() for x in fields]), *members)
     means = every.means.reshape(len(every.valid), -1)
-    order = jnp.argsort(jnp.where(every.valid, every.spread / jnp.sqrt(every.weight), jnp.inf))
+    order = jnp.lexsort((divide(every.spread, jnp.sqrt(every.weight)), ~every.is_group))
 
     def visit(i: Array, kept: Array) -> Array:
         j = order[i]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,8 @@ from jldme._candidates import Candidates
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm, usable_rows
+from jldme._programs import compiled
+from jldme._rows._held import is_direct, on_device, padded, working_dtype
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -27,7 +28,8 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     trusted = rows_for(candidates, trusted, "trusted")
     if not _inputs.is_traced(trusted) and not np.isfinite(trusted).all(-1).any():
         raise ValueError("trusted has no finite row. Pass at least one clean row.")
-    return _select(candidates, trusted)
+    convert = padded if is_direct(candidates, trusted) else on_device
+    return _select(candidates, convert(trusted, working_dtype(candidates.means.dtype)))
 
 
 def _tournament(means: Array, valid: Array, trusted: Array) -> Array:
@@ -46,6 +48,6 @@ def _tournament(means: Array, valid: Array, trusted: Array) -> Array:
     return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32)
 
 
-@jax.jit
+@compiled
 def _select(candidates: Candidates, trusted: Array) -> Array:
     return run(_tournament, *lax.stop_gradient((candidates.means, candidates.valid, trusted)))

@@ -15,6 +15,7 @@ from jax import Array
 
 from jldme._config import Config
 from jldme._edge._resolution import check_resolution
+from jldme._rows._held import Rows, on_device, working_dtype
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.
@@ -67,11 +68,11 @@ def _host_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def as_floats(value: Any, name: str, axes: tuple[str, ...], group: float | None = None) -> Array:
-    """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it.
+def _as_real(value: Any, name: str, axes: tuple[str, ...], group: float | None) -> Rows:
+    """A real array with the named axes, none empty, where and as it is held.
 
-    With `group`, the array is data, and is refused if the cast would blur a group that holds this
-    fraction of its rows.
+    With `group`, the array is data, and is refused if the cast to the working type would blur a
+    group that holds this fraction of its rows.
     """
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         value = jnp.asarray(value)
@@ -98,20 +99,20 @@ def as_floats(value: Any, name: str, axes: tuple[str, ...], group: float | None 
             f"{name} is empty, with shape {array.shape}. Pass at least one row and column."
         )
 
-    integer = jnp.issubdtype(array.dtype, jnp.integer)
-    wide = array.dtype.itemsize >= (4 if integer else 8)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    wide = array.dtype.itemsize >= (4 if jnp.issubdtype(array.dtype, jnp.integer) else 8)
     if (
         wide
-        and dtype == np.float32
+        and working_dtype(array.dtype) == np.float32
         and not is_traced(array)
         and getattr(array, "is_fully_addressable", True)
     ):
         check_resolution(np.asarray(array), name, group)
-    if isinstance(array, Array):
-        return array.astype(dtype)
-    with np.errstate(over="ignore"):
-        return jnp.asarray(array.astype(dtype, copy=False))
+    return array
+
+
+def as_floats(value: Any, name: str, axes: tuple[str, ...]) -> Array:
+    """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it."""
+    return on_device(_as_real(value, name, axes, None))
 
 
 def count_axes(value: Any) -> int | None:
@@ -121,9 +122,14 @@ def count_axes(value: Any) -> int | None:
     return getattr(value, "ndim", None)
 
 
+def as_held_rows(X: Any, name: str = "X", alpha: float = DEFAULT_FLOOR) -> Rows:
+    """Data, with one observation in each row. It is neither copied nor cast."""
+    return _as_real(X, name, ("rows", "columns"), alpha)
+
+
 def as_rows(X: Any, name: str = "X", alpha: float = DEFAULT_FLOOR) -> Array:
-    """Data, with one observation in each row."""
-    return as_floats(X, name, ("rows", "columns"), alpha)
+    """The same, on the device and in the working type."""
+    return on_device(as_held_rows(X, name, alpha))
 
 
 def as_scalar(value: Any, name: str) -> float | Array:

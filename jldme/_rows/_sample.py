@@ -5,16 +5,16 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def sample_rows(key: Array, X: Array, usable: Array, stride: int) -> tuple[Array, Array]:
-    """One row from each run of `stride` rows, and whether it is usable.
+def sample_places(key: Array, n: Array, size: int) -> Array:
+    """One row from each of `size` equal stretches of the n rows; or all rows, and then -1.
 
-    Every row is drawn with probability 1 / stride and the runs are independent, so Chernoff's
+    Every row is drawn `size / n` times on average and the draws are independent, so Chernoff's
     bound holds for the number of inliers however the adversary orders the rows.
     """
-    n = len(X)
-    if stride == 1:
-        return X, usable
-    first = jnp.arange(0, n, stride)
-    index = first + (jax.random.bits(key, first.shape, jnp.uint32) % stride).astype(first.dtype)
-    inside = jnp.minimum(index, n - 1)
-    return X[inside], usable[inside] & (index < n)
+    i = jnp.arange(size, dtype=jnp.int32)
+    # Whole and fractional parts are kept apart, since a float32 cannot number 2^24 rows.
+    whole, part = n // size, (n % size).astype(jnp.float32) / size
+    offset = jax.random.uniform(key, (size,), jnp.float32)
+    rest = (i.astype(jnp.float32) + offset) * part + offset * whole.astype(jnp.float32)
+    drawn = jnp.minimum(i * whole + rest.astype(jnp.int32), n - 1)
+    return jnp.where(n > size, drawn, jnp.where(i < n, i, -1))

@@ -14,7 +14,7 @@ from jldme.linalg._power import exact_eigenpairs, subspace_iteration
 KY_FAN_FAILURE = 1e-6
 
 
-def top_eigenvalue_bound(krylov: Krylov, failure: float) -> Array:
+def top_eigenvalue_bound(krylov: Krylov, failure: float | Array) -> Array:
     """For each Gaussian start, a number that the top eigenvalue exceeds with chance `failure`.
 
     The next Lanczos vector is `p(A) start` for `p(t) = prod(t - values) / prod(lengths)`, and has
@@ -27,7 +27,7 @@ def top_eigenvalue_bound(krylov: Krylov, failure: float) -> Array:
     tiny = jnp.finfo(dtype).tiny
     factors = jnp.log(jnp.maximum(grid[None] - krylov.values.T[..., None], tiny))
     log_p = (factors - jnp.log(krylov.lengths)[..., None]).sum(0)
-    excluded = log_p > math.log(math.sqrt(2 * dim / math.pi) / failure)
+    excluded = log_p > jnp.log(math.sqrt(2 * dim / math.pi) / failure)
     return jnp.where(excluded, grid, jnp.inf).min(-1)
 
 

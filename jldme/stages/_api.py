@@ -1,6 +1,5 @@
 """The public face of the stages: checked arguments, and one compiled program each."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,12 +11,12 @@ from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import matmul
+from jldme._programs import compiled
 from jldme._record import record
 from jldme._rows._frame import no_frame, usable_budget
 from jldme._status import Status, first_failure
 from jldme.stages._entries import Entries, without
-from jldme.stages._listing import _merge, _refine
-from jldme.stages._listing._filter import MOST_PASSES
+from jldme.stages._listing import _by_hand
 from jldme.stages._plan import Plan, alpha_status, rank_for
 from jldme.stages._routes import ROUTES, make_plan
 from jldme.stages._search import _descend_cost, _list_loop, _warm_start
@@ -46,9 +45,9 @@ class SanitizingTuple:
     status: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 5))
-def _compiled(
-    stage: Callable[..., T], key: Array, X: Array, budget: Array, alpha: Array, plan: Plan
+@compiled
+def _stage(
+    key: Array, X: Array, budget: Array, alpha: Array, *, stage: Callable[..., T], plan: Plan
 ) -> tuple[T, Array]:
     def program(key: Array, X: Array, budget: Array, alpha: Array) -> tuple[T, Array]:
         budget, enough = usable_budget(X, budget)
@@ -82,7 +81,7 @@ def _call(
     X = _inputs.as_rows(X, alpha=floor)
     _inputs.check_config(config)
     plan = make_plan(config, alpha, floor, X.shape[1])
-    result, status = _compiled(stage, key, X, _inputs.as_budget(budget, X), alpha, plan)
+    result, status = _stage(key, X, _inputs.as_budget(budget, X), alpha, stage=stage, plan=plan)
     _inputs.raise_for_bad_input(status)
     return result, status
 
@@ -171,7 +170,7 @@ def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Ar
         )
     _inputs.check_finite(weights, "weights")
     _inputs.check_config(config)
-    return ROUTES[config.route].remove_weight(weights, squares)
+    return compiled(ROUTES[config.route].remove_weight)(weights, squares)
 
 
 def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:
@@ -181,21 +180,21 @@ def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:
 
 
 def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> Entries:
-    """Pool duplicates, and halves of one group. For `refined` entries, fragments of a heavy one too."""
-    return _compiled_merge(*_as_entries(entries, alpha), refined)
+    """Join the entries into a tree, list its groups and alternatives, and cover the entries.
+
+    The list is never longer than before. Without the rows, a node's spread stands in for its width
+    in every direction. `refined` changes nothing: cores and refined entries are scored alike.
+    """
+    return _listing(*_as_entries(entries, alpha), stage=_by_hand.merge)
 
 
 def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entries:
-    """Widen each entry to all the rows that it explains, unless it would stray or grow far wider."""
+    """Widen each entry to all the rows that it explains, if the result still stands for it."""
     key, X, (entries, alpha) = _inputs.as_key(key), _inputs.as_rows(X), _as_entries(entries, alpha)
     _inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
-    return _compiled_refine(key, X.astype(entries.means.dtype), entries, alpha)
+    return _listing(key, X.astype(entries.means.dtype), entries, alpha, stage=_by_hand.refine)
 
 
-_compiled_merge = jax.jit(functools.partial(run, _merge.merge))
-
-
-@jax.jit
-def _compiled_refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
-    stage = functools.partial(_refine.refine, refined=False, steps=_refine.MOST_STEPS)
-    return run(stage, jax.random.split(key, MOST_PASSES), X, entries, alpha)
+@compiled
+def _listing(*arguments: Any, stage: Callable[..., Entries]) -> Entries:
+    return run(stage, *arguments)

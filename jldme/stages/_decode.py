@@ -1,46 +1,136 @@
-"""The stages, composed."""
+"""The stages, composed: sample, search, cells, tree, shortlist, pass, cover.
 
-import functools
+Only the light pass sees all rows. The other programs have fixed sizes, and take n as a value.
+"""
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jldme._rows._sample import sample_rows
+from jldme._candidates import Candidates, pack
+from jldme._edge._transforms import run
+from jldme._numerics import usable_rows
+from jldme._programs import compiled
+from jldme._record import record
+from jldme._rows._blocks import cut, fold
+from jldme._rows._held import Rows, fetch, is_direct, on_device, working_dtype
+from jldme._rows._sample import sample_places
+from jldme._status import Status
 from jldme.stages._entries import Entries
-from jldme.stages._listing._filter import MOST_PASSES
-from jldme.stages._listing._merge import merge
-from jldme.stages._listing._pairs import add_pairs
-from jldme.stages._listing._refine import MOST_STEPS, refine
-from jldme.stages._listing._shorten import shorten
-from jldme.stages._plan import Plan, rank_for
+from jldme.stages._listing._cells import settle
+from jldme.stages._listing._cover import cover
+from jldme.stages._listing._moments import MOST_PASSES
+from jldme.stages._listing._shortlist import Shortlist, shortlist
+from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
+from jldme.stages._listing._tree import grow, measured
+from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
 from jldme.stages._search._list_loop import list_loop
 
-_MOST_REFINEMENTS = 3
+# A spread is bounded block by block, and is too high where a block has few rows of an entry.
+_SAMPLES_IN_A_BLOCK = 16
 
 
-def decode(key: Array, X: Array, usable: Array, alpha: Array, plan: Plan) -> Entries:
-    """Search a sample of the `usable` rows, then refine the list on all of them."""
-    keys = jax.random.split(key, (_MOST_REFINEMENTS + 1, MOST_PASSES))
-    stride = plan.stride(len(X))
-    sample, drawn = sample_rows(keys[-1, 0], X, usable, stride)
-    budget = jnp.where(drawn, 2 * stride / (alpha * len(X)), 0)
-    entries = list_loop(keys[-1, 1], sample, budget, alpha, plan)
+@record
+class _Draft:
+    """What the sample shows.
+
+    Attributes:
+        cores: The search's entries.
+        cells: The leaves of the tree.
+        listed: The nodes that were chosen from it.
+        starts: Gaussian vectors for the pass.
+        alpha: The user's, or 1 in place of a bad one.
+    """
+
+    cores: Entries
+    cells: Entries
+    listed: Shortlist
+    starts: Array
+    alpha: Array
+
+
+def decode(key: Array, X: Rows, alpha: float | Array, plan: Plan) -> Candidates:
+    """The list, from several programs in a direct call, and from one otherwise."""
+    dtype = working_dtype(X.dtype)
+    alpha = alpha.astype(dtype) if isinstance(alpha, Array) else dtype.type(alpha)
+    if is_direct(key, X, alpha):
+        return _stages(key, X, alpha, plan)
+    return _in_one_program(key, X if isinstance(X, Array) else on_device(X), alpha, plan=plan)
+
+
+@compiled
+def _in_one_program(key: Array, X: Array, alpha: Array, *, plan: Plan) -> Candidates:
+    def program(key: Array, X: Array, alpha: Array) -> Candidates:
+        return _stages(key, X, alpha, plan)
+
+    return run(program, key, X, alpha, one_at_a_time=not plan.config.vectorize)
+
+
+def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
+    n, size, dtype = np.int32(len(X)), plan.sample_size(len(X)), alpha.dtype
+    places, key = _draw(key, n, size=size)
+    sample = fetch(X, places, dtype)
     if not plan.route.refines:
-        return entries
+        return _list_cores(key, sample, n, alpha, plan=plan)
+    draft, tally = _draft(key, sample, n, alpha, plan=plan)
+    blocks = cut(*X.shape, _SAMPLES_IN_A_BLOCK * size)
 
-    longest = rank_for(alpha, plan.units)
-    entries = shorten(entries, longest, plan.capacity)
-    # Passes over all rows are cheap only while the search has seen much of them anyway.
-    steps = max(MOST_STEPS // stride, 3)
+    def step(tally: Tally, rows: Array, count: Array) -> Tally:
+        return _tally(tally, rows, count, draft, np.int32(blocks.count))
 
-    def polish(state: tuple[Entries, Array, Array]) -> tuple[Entries, Array, Array]:
-        entries, _, t = state
-        merged = merge(entries, alpha, t > 0)
-        stale = (t == 0) | (merged.valid != entries.valid).any()
-        again = functools.partial(refine, keys[t], X, merged, alpha, t > 0, steps)
-        return lax.cond(stale, again, lambda: entries), stale, t + 1
+    return _finish(fold(step, tally, X, blocks, dtype, size), draft, n, alpha, plan=plan)
 
-    state = entries, jnp.array(True), jnp.int32(0)
-    entries = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_REFINEMENTS), polish, state)[0]
-    return add_pairs(entries, alpha, longest)
+
+@compiled
+def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array]:
+    own, key = jax.random.split(key)
+    return sample_places(own, n, size), key
+
+
+def _search(key: Array, sample: Array, drawn: Array, alpha: Array, plan: Plan) -> tuple[Entries, Array]:
+    # With no budget the loops end at once, so a bad member of a batch costs nothing.
+    fine = alpha_status(alpha, plan) == Status.SUCCESS
+    alpha = jnp.where(fine, alpha, 1)
+    budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
+    return list_loop(key, sample, budget, alpha, plan), alpha
+
+
+@compiled
+def _draft(key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan) -> tuple[_Draft, Tally]:
+    search_key, key = jax.random.split(key)
+    drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
+    cores, alpha = _search(search_key, sample, drawn, alpha, plan)
+    cells, labels = settle(sample, usable_rows(sample), cores, drawn)
+    tree = grow(cells, measured(sample, labels), alpha)
+    listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)
+    starts = jax.random.normal(key, (MOST_PASSES, *listed.entries.means.shape), sample.dtype)
+    draft = _Draft(cores=cores, cells=cells, listed=listed, starts=starts, alpha=alpha)
+    return draft, blank_tally(listed)
+
+
+@compiled
+def _tally(tally: Tally, rows: Array, count: Array, draft: _Draft, blocks: Array) -> Tally:
+    least, blocks = draft.alpha * count.astype(rows.dtype), blocks.astype(rows.dtype)
+    return add_block(tally, rows, least, draft.cells, draft.listed, draft.starts, blocks)
+
+
+@compiled
+def _finish(tally: Tally, draft: _Draft, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
+    entries = refined(tally, draft.listed, n.astype(alpha.dtype))
+    longest = rank_for(draft.alpha, plan.capacity)
+    entries = cover(entries, draft.listed.group, draft.cores, draft.alpha, longest)
+    return _result(entries, tally.usable, n, alpha, plan)
+
+
+@compiled
+def _list_cores(key: Array, X: Array, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
+    cores, _ = _search(key, X, n.astype(X.dtype), alpha, plan)
+    return _result(cores, usable_rows(X).sum(), n, alpha, plan)
+
+
+def _result(entries: Entries, usable: Array, n: Array, alpha: Array, plan: Plan) -> Candidates:
+    honest = alpha * n.astype(alpha.dtype)
+    too_few = (honest < SLACK) | (usable.astype(alpha.dtype) < honest * SLACK) | ~entries.valid.any()
+    status = alpha_status(alpha, plan, too_few)
+    return pack(entries.means, entries.bound, entries.radius, entries.reach, entries.weight, status)

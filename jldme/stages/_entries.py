@@ -2,18 +2,19 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, compact, fraction_from, matmul
+from jldme._numerics import as_unit, compact, divide, fraction_from, matmul, norm
 from jldme._record import record
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._operator import gaussian_block
 from jldme.linalg._power import power_iteration
-from jldme.stages._listing._cells import SPREAD_FAILURE
 
+SPREAD_FAILURE = 1e-3
 _POWER_STEPS = 12
+# So many radii and spreads hold nearly all of a group whose tail has not been measured.
+_REACH_RADII, _REACH_SPREADS = 1.5, 4.0
 
 
 @record
@@ -25,8 +26,8 @@ class Entries:
         weight: The fraction of all rows that a group stands for; 0 marks an unused slot.
         count: The effective number of rows in its mean.
         radius: Their root mean square distance from it.
-        spread: The root of their covariance's top eigenvalue, from below.
-        bound: The same from above, except with probability 0.001.
+        spread: The root of their covariance's top eigenvalue, as an estimate.
+        bound: An upper bound on that, except with probability 0.001.
         reach: The distance up to which the entry explains a row.
     """
 
@@ -44,14 +45,25 @@ class Entries:
         return self.weight > 0
 
 
-def noise(entries: Entries) -> Array:
-    """How far chance alone puts a mean of this many rows from its population's."""
-    return entries.radius * jax.lax.rsqrt(jnp.maximum(entries.count, 1))
-
-
-def default_reach(radius: Array, spread: Array) -> Array:
-    """A distance that holds nearly all of a group whose tail has not been measured."""
-    return 1.5 * radius + 4 * spread
+def join(a: Entries, b: Entries) -> Entries:
+    """The entry of the rows of both, slot by slot. Either may be unused."""
+    weight = a.weight + b.weight
+    p, q = divide(a.weight, weight), divide(b.weight, weight)
+    line = b.means - a.means
+    gap = jnp.minimum(norm(line), jnp.finfo(line.dtype).max)
+    between = jnp.sqrt(p * q) * gap
+    lengths = (jnp.stack([side.radius, side.spread, side.bound]) for side in (a, b))
+    within = jnp.hypot(*(jnp.sqrt(s)[None] * x for s, x in zip((p, q), lengths, strict=True)))
+    return Entries(
+        # The heavier side is the origin, so that an unused one leaves no trace.
+        means=jnp.where((p >= q)[..., None], a.means + q[..., None] * line, b.means - p[..., None] * line),
+        weight=weight,
+        count=divide(1, divide(p * p, a.count) + divide(q * q, b.count)),
+        radius=jnp.hypot(within[0], between),
+        spread=jnp.maximum(within[1], between),
+        bound=jnp.hypot(within[2], between),
+        reach=jnp.maximum(jnp.where(p > 0, a.reach + q * gap, 0), jnp.where(q > 0, b.reach + p * gap, 0)),
+    )
 
 
 def without(entries: Entries, dropped: Array) -> Entries:
@@ -83,5 +95,5 @@ def summarise(keys: Array, X: Array, weights: Array, alpha: Array, support: int)
         radius=radius,
         spread=spread,
         bound=bound,
-        reach=default_reach(radius, spread),
+        reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
     )

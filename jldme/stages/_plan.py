@@ -9,34 +9,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
+from jldme._rows._held import padded_size
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import Kernel, choose_kernel
 
 # Rounding must not turn 2 / 0.1 into 21.
-_SLACK = 1 - 1e-6
+SLACK = 1 - 1e-6
 # Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
 UNIT = 1 - 1e-3
 # Probes for each 1 / alpha: all miss a group of alpha n rows with probability exp(-3).
 _PROBES = 3
 # Rows drawn for each unit of budget, to estimate a probe's trace cost.
 DRAWS_PER_UNIT = 8
+# A sample within both limits is searched so quickly that a smaller one is not worth compiling.
+_FEW_ROWS, _FEW_VALUES = 512, 2**17
 
 
 def units(alpha: float) -> int:
     """`ceil(2 / alpha)`: the total budget, the rank, and the longest refined list."""
-    return math.ceil(2 / alpha * _SLACK)
+    return math.ceil(2 / alpha * SLACK)
 
 
 def rank_for(alpha: Array, dim: int) -> Array:
     """The rank of the cost, for an alpha that may be traced."""
-    return jnp.minimum(jnp.ceil(2 / alpha * _SLACK), dim).astype(jnp.int32)
+    return jnp.minimum(jnp.ceil(2 / alpha * SLACK), dim).astype(jnp.int32)
 
 
 def alpha_status(alpha: Array, plan: "Plan", too_few_rows: Array | bool = False) -> Array:
     """Whether a traced alpha is in range, and fits the plan."""
     return first_failure(
         (~((alpha > 0) & (alpha <= 1)), Status.BAD_ALPHA),
-        (alpha < plan.floor * _SLACK, Status.ALPHA_BELOW_FLOOR),
+        (alpha < plan.floor * SLACK, Status.ALPHA_BELOW_FLOOR),
         (too_few_rows, Status.TOO_FEW_ROWS),
     )
 
@@ -101,12 +104,15 @@ class Plan:
     def kernel(self) -> Kernel:
         return choose_kernel(self.dim, self.rank, self.config.dense_limit, rough=self.route.rough)
 
-    def stride(self, n: int) -> int:
-        """The search reads one row in this many."""
+    def sample_size(self, n: int) -> int:
+        """How many rows the search gets, padding included. It takes few values as n varies."""
         if not self.route.rough or self.config.sample_inliers is None:
-            return 1
+            return padded_size(n, self.dim) if self.route.rough else n
         inliers = max(self.config.sample_inliers, self.dim // 3)
-        return max(n // max(inliers * self.units // 2, 4 * self.dim), 1)
+        size = max(inliers * self.units // 2, 4 * self.dim)
+        while (size + 1) // 2 >= n and (size > _FEW_ROWS or size * self.dim > _FEW_VALUES) and size > 1:
+            size = (size + 1) // 2
+        return size
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""

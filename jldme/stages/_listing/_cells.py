@@ -1,83 +1,66 @@
-"""Sums and moments over disjoint groups of rows, for all groups in the same passes."""
+"""Cells: the sample's rows, shared out among the cores.
 
-import functools
+A core holds whichever rows were cheapest when its turn came. A few steps of Lloyd's method make
+the cores into compact cells, which the tree can then join.
+"""
 
-import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jldme._numerics import matmul
+from jldme._numerics import as_unit, divide
 from jldme._record import record
-from jldme.linalg._bounds import top_eigenvalue_bound
-from jldme.linalg._lanczos import lanczos
+from jldme.stages._entries import Entries
+from jldme.stages._listing._moments import cell_sums
+from jldme.stages._listing._nearest import nearest_entry, residuals
 
-SPREAD_FAILURE = 1e-3
-_LANCZOS_STEPS = 8
-# Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
-_FEW_CELLS = 64
-
-
-def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
-    """For each cell, the sum of `values[i]`, or of `values[i] * rows[i]`. Label -1 is no cell."""
-    if cells > _FEW_CELLS:
-        terms = values if rows is None else values[:, None] * rows
-        return jax.ops.segment_sum(terms, labels, cells)
-    spread_out = jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0)
-    return spread_out.sum(-1) if rows is None else matmul(spread_out, rows)
-
-
-def cell_products(rows: Array, labels: Array, vectors: Array) -> Array:
-    """The inner product of each row with its cell's vector."""
-    if len(vectors) > _FEW_CELLS:
-        return (rows * vectors[labels]).sum(-1)
-    own = labels[:, None] == jnp.arange(len(vectors))[None]
-    return jnp.where(own, matmul(rows, vectors.T), 0).sum(-1)
+_MOST_STEPS = 12
+# The cells rest when fewer than this part of the rows change sides.
+_AT_REST = 0.02
+# A cell reaches this far beyond its farthest row. So it follows a tail, and stops at a gap.
+_GROWTH = 1.25
 
 
 @record
-class Moments:
-    """The mean and covariance of each of `c` cells.
+class _Lloyd:
+    """The `cells` after some `steps`, the rows' `labels`, and whether many of those `changed`."""
 
-    Attributes:
-        count: The number of rows.
-        mean: `(c, d)`.
-        radius: The root of the covariance's trace.
-        spread: The root of its top eigenvalue, from below.
-        bound: The same from above, except with probability `SPREAD_FAILURE`.
-        direction: `(c, d)`, the top eigenvector.
-    """
-
-    count: Array
-    mean: Array
-    radius: Array
-    spread: Array
-    bound: Array
-    direction: Array
+    cells: Entries
+    labels: Array
+    changed: Array
+    steps: Array
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def cell_moments(key: Array, rows: Array, labels: Array, cells: int) -> Moments:
-    """`rows` must be finite, and each near the origin on the scale of its cell."""
-    chex.assert_shape(labels, rows.shape[:1])
-    ones = jnp.ones(len(rows), rows.dtype)
-    count = cell_sums(ones, labels, cells)
-    share = 1 / jnp.maximum(count, 1)
-    mean = cell_sums(ones, labels, cells, rows) * share[:, None]
-    second = cell_sums(jnp.square(rows).sum(-1), labels, cells) * share
-    trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)
+def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
+    """The cells of the usable rows, as fractions of n, and each row's cell. Some may be empty."""
+    slots, ones = len(cores.weight), jnp.ones(len(X), X.dtype)
+    # A cell's spread is taken to keep its core's proportion to the radius.
+    slimness = divide(cores.spread, cores.radius)
 
-    def covariances(block: Array) -> Array:
-        moment = cell_sums(cell_products(rows, labels, block.T), labels, cells, rows)
-        return (moment * share[:, None] - mean * (mean * block.T).sum(-1, keepdims=True)).T
+    def step(state: _Lloyd) -> _Lloyd:
+        cells, unit = state.cells, as_unit(state.cells.reach)
+        labels = jnp.where(usable, nearest_entry(X, cells, cells.valid), -1)
+        rows, squares, labels = residuals(X, labels, cells)
+        count = cell_sums(ones, labels, slots)
+        share = 1 / jnp.maximum(count, 1)
+        shift = cell_sums(ones, labels, slots, rows) * share[:, None]
+        moved = jnp.square(shift).sum(-1)
+        variance = jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0)
+        farthest = jnp.maximum(jax.ops.segment_max(squares, labels, slots), 0)
+        radius = unit * jnp.sqrt(variance)
+        cells = Entries(
+            means=cells.means + unit[:, None] * shift,
+            weight=count / n,
+            count=count,
+            radius=radius,
+            spread=radius * slimness,
+            bound=radius,
+            reach=unit * (_GROWTH * jnp.sqrt(farthest) + jnp.sqrt(moved)),
+        )
+        changed = (labels != state.labels).astype(X.dtype).sum() > _AT_REST * n
+        return _Lloyd(cells=cells, labels=labels, changed=changed, steps=state.steps + 1)
 
-    start = jax.random.normal(key, mean.shape, rows.dtype)
-    krylov = lanczos(covariances, start.T, _LANCZOS_STEPS)
-    variances = jnp.stack(
-        [trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, SPREAD_FAILURE)]
-    )
-    radius, spread, bound = jnp.sqrt(jnp.clip(variances, 0, trace[None]))
-    direction = krylov.expand(krylov.vectors[..., -1])
-    return Moments(
-        count=count, mean=mean, radius=radius, spread=spread, bound=bound, direction=direction
-    )
+    nowhere = jnp.full(len(X), -1, jnp.int32)
+    start = _Lloyd(cells=cores, labels=nowhere, changed=jnp.array(True), steps=jnp.int32(0))
+    end = lax.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
+    return end.cells, end.labels

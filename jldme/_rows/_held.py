@@ -1,0 +1,88 @@
+"""Where the rows are held, and how some of them are fetched.
+
+Rows stay where and as the user has them: in NumPy's memory, in a file, or on devices. A direct
+call fetches them in pieces of a few fixed sizes, so that a new n compiles nothing heavy. Under a
+transformation, and over several devices, all of X goes into one program.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jldme._programs import compiled
+
+Rows: TypeAlias = Array | np.ndarray
+
+# Padding costs less than a compilation. Up to this many numbers it may quadruple the rows, up to
+# the second it may double them, and beyond that it adds at most a quarter.
+_SMALL, _MEDIUM = 2**20, 2**23
+_FEWEST_ROWS = 16
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """Float32, or float64 for wide numbers if JAX allows it."""
+    wide = dtype.itemsize >= (4 if jnp.issubdtype(dtype, jnp.integer) else 8)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def is_direct(*arguments: Any) -> bool:
+    """Whether the host can run programs on these arguments one by one, and see the results."""
+    # Under `jit` even a constant comes back traced, though no argument is.
+    leaves = [*jax.tree.leaves(arguments), jax.device_put(0)]
+    return jax.sharding.get_abstract_mesh().empty and not any(
+        isinstance(leaf, jax.core.Tracer)
+        or (isinstance(leaf, Array) and leaf.sharding.num_devices > 1)
+        for leaf in leaves
+    )
+
+
+def on_device(X: Rows, dtype: Any = None) -> Array:
+    """All of X in the working type. What that type cannot hold becomes infinite."""
+    dtype = dtype or working_dtype(X.dtype)
+    if isinstance(X, Array):
+        return X.astype(dtype)
+    with np.errstate(over="ignore"):
+        return jax.device_put(np.asarray(X, dtype))
+
+
+def padded_size(n: int, d: int) -> int:
+    """The least of a few sizes that holds `n` rows."""
+    size = _FEWEST_ROWS
+    while size < n and 2 * size * d <= _MEDIUM:
+        size *= 4 if 4 * size * d <= _SMALL else 2
+    step = max(1 << max(n.bit_length() - 3, 0), 1)
+    return size if size >= n else -(-n // step) * step
+
+
+def padding(dtype: Any) -> Any:
+    """Fills rows that are not there. It makes them unusable; NaN would upset `debug_nans`."""
+    return np.finfo(dtype).max
+
+
+def fetch(X: Rows, index: Array | np.ndarray, dtype: Any) -> Array:
+    """The rows at `index`, in that type. Negative places, which come last, are padding."""
+    if isinstance(X, Array):
+        return _gather(X, index, dtype=dtype)
+    real = np.asarray(index)[np.asarray(index) >= 0]
+    in_a_run = len(real) and (np.diff(real) == 1).all()
+    chosen = X[real[0] : real[-1] + 1] if in_a_run else X[real]
+    if len(real) == len(index):
+        return on_device(chosen, dtype)
+    rows = np.empty((len(index), X.shape[1]), dtype)
+    with np.errstate(over="ignore"):
+        rows[: len(real)], rows[len(real) :] = chosen, padding(dtype)
+    return jax.device_put(rows)
+
+
+@compiled
+def _gather(X: Array, index: Array, *, dtype: Any) -> Array:
+    return jnp.where(index[:, None] >= 0, X[index].astype(dtype), padding(dtype))
+
+
+def padded(X: Rows, dtype: Any) -> Array:
+    """All rows, followed by padding."""
+    places = np.arange(padded_size(*X.shape), dtype=np.int32)
+    return fetch(X, np.where(places < len(X), places, -1), dtype)

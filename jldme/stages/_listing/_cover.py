@@ -1,0 +1,81 @@
+"""The cover: every core of the search gets an entry that stands for it.
+
+The error bound rests on the search and on this step alone; `docs/algorithm.md` derives it.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import as_unit, norm
+from jldme._record import choose, put, record, take
+from jldme.stages._entries import Entries
+from jldme.stages._plan import UNIT
+
+# An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
+_SPREADS = 2.0
+# ...or within this part of the error that would be allowed if the core's rows were the inliers.
+_ALLOWANCE = 0.5
+
+
+@record
+class _Covering:
+    """The `entries`, which of them are still a `group`, and which are `locked` for some core."""
+
+    entries: Entries
+    group: Array
+    locked: Array
+
+
+def tolerance(cores: Entries, alpha: Array) -> Array:
+    """How near an entry must be to stand for each core. Nothing but the core itself sets that."""
+    typical = cores.radius / cores.means.shape[-1] ** 0.5
+    unit = lax.rsqrt(alpha)
+    return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
+
+
+def _ranges(cores: Entries, alpha: Array) -> Array:
+    """For each core, the radius of a ball about it whose cores weigh a unit."""
+    places = jnp.arange(len(cores.weight))
+
+    def to_next(j: Array) -> Array:
+        distances = norm(cores.means - cores.means[j][None])
+        return jnp.where(cores.valid & (places != j), distances, jnp.inf).min()
+
+    return jnp.where(cores.weight >= UNIT * alpha / 2, 0, lax.map(to_next, places))
+
+
+def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
+    """Restore the cores that no entry stands for. Only groups keep their reach.
+
+    The first sweep gives the bound: each core ends within three times its range or tolerance of
+    an entry, at any cost to the entries that no core needs. The second brings cores within their
+    tolerance, as far as that costs no group its slot.
+    """
+    near = as_unit(tolerance(cores, alpha))
+    wide = jnp.maximum(near, as_unit(_ranges(cores, alpha)))
+    order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
+    places = jnp.arange(len(group))
+
+    def visit(i: Array, state: _Covering) -> _Covering:
+        first_sweep, j, listed = i < count, order[i % count], state.entries
+        enough = jnp.where(first_sweep, wide[j], near[j])
+        distances = jnp.where(listed.valid, norm(listed.means - cores.means[j][None]), jnp.inf)
+        excused = first_sweep & (state.locked & (distances / 3 <= enough)).any()
+        served = distances.min() <= enough
+        # A free slot goes first, then an alternative's, then a group's; the lightest of each.
+        loss = jnp.where(listed.valid, 1 + state.group.astype(alpha.dtype) + listed.weight / 2, 0)
+        barred = state.locked | (places >= longest) | (state.group & ~first_sweep)
+        slot = jnp.where(served, distances, jnp.where(barred, jnp.inf, loss)).argmin()
+        restored = ~excused & ~served & ~barred[slot]
+        core = choose(restored, take(cores, j), take(listed, slot))
+        return _Covering(
+            entries=put(listed, slot, core),
+            group=state.group & ~(restored & (places == slot)),
+            locked=state.locked | ((places == slot) & ((served & ~excused) | restored)),
+        )
+
+    start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
+    end = lax.fori_loop(0, 2 * count, visit, start)
+    return dataclasses.replace(end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0))

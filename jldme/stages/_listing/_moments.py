@@ -1,0 +1,122 @@
+"""Sums and moments over disjoint groups of rows, for all groups in the same passes."""
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import matmul
+from jldme._record import record, zeros_like_result
+from jldme.linalg._bounds import top_eigenvalue_bound
+from jldme.linalg._lanczos import lanczos
+
+_LANCZOS_STEPS = 8
+# Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
+_FEW_CELLS = 64
+# The filter drops rows this many deviations out along the top direction, this many times at most.
+_OUTLYING, MOST_PASSES = 3.0, 6
+# A Gaussian's standard deviation over its mean absolute deviation, which far rows barely move.
+_DEVIATION = 1.25
+
+
+def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
+    """For each cell, the sum of `values[i]`, or of `values[i] * rows[i]`. Label -1 is no cell."""
+    if cells > _FEW_CELLS:
+        terms = values if rows is None else values[:, None] * rows
+        return jax.ops.segment_sum(terms, labels, cells)
+    spread_out = jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0)
+    return spread_out.sum(-1) if rows is None else matmul(spread_out, rows)
+
+
+def cell_products(rows: Array, labels: Array, vectors: Array) -> Array:
+    """The inner product of each row with its cell's vector."""
+    if len(vectors) > _FEW_CELLS:
+        return (rows * vectors[labels]).sum(-1)
+    own = labels[:, None] == jnp.arange(len(vectors))[None]
+    return jnp.where(own, matmul(rows, vectors.T), 0).sum(-1)
+
+
+@record
+class Moments:
+    """The mean and covariance of each of `c` cells.
+
+    Attributes:
+        count: The number of rows.
+        mean: `(c, d)`.
+        radius: The root of the covariance's trace.
+        spread: The root of its top eigenvalue, from below.
+        bound: The same from above, except with a given probability.
+        direction: `(c, d)`, the top eigenvector.
+    """
+
+    count: Array
+    mean: Array
+    radius: Array
+    spread: Array
+    bound: Array
+    direction: Array
+
+
+@jax.jit
+def _moments(start: Array, rows: Array, squares: Array, labels: Array, failure: Array) -> Moments:
+    chex.assert_shape([squares, labels], rows.shape[:1])
+    cells = len(start)
+    ones = jnp.ones(len(rows), rows.dtype)
+    count = cell_sums(ones, labels, cells)
+    share = 1 / jnp.maximum(count, 1)
+    mean = cell_sums(ones, labels, cells, rows) * share[:, None]
+    second = cell_sums(squares, labels, cells) * share
+    trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)
+
+    def covariances(block: Array) -> Array:
+        moment = cell_sums(cell_products(rows, labels, block.T), labels, cells, rows)
+        return (moment * share[:, None] - mean * (mean * block.T).sum(-1, keepdims=True)).T
+
+    krylov = lanczos(covariances, start.T, _LANCZOS_STEPS)
+    variances = jnp.stack(
+        [trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)]
+    )
+    radius, spread, bound = jnp.sqrt(jnp.clip(variances, 0, trace[None]))
+    direction = krylov.expand(krylov.vectors[..., -1])
+    return Moments(
+        count=count, mean=mean, radius=radius, spread=spread, bound=bound, direction=direction
+    )
+
+
+@record
+class _Filter:
+    """The `moments` of the last of some `passes`, the `labels` after it, and whether it `cut` any."""
+
+    moments: Moments
+    labels: Array
+    cut: Array
+    passes: Array
+
+
+def filtered_moments(
+    starts: Array, rows: Array, squares: Array, labels: Array, least: Array, failure: Array
+) -> Moments:
+    """Moments of the cells, without the small groups that hide inside them.
+
+    A cell of more than `least` rows loses those that lie far out along its top direction, if they
+    make most of the variance there. `rows` must be finite, and near the origin on the scale of
+    their cells. `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
+    """
+    cells = starts.shape[1]
+
+    def one_pass(state: _Filter) -> _Filter:
+        labels = state.labels
+        moments = _moments(starts[state.passes], rows, squares, labels, failure)
+        count = jnp.maximum(moments.count, 1)
+        centre = (moments.mean * moments.direction).sum(-1)
+        along = jnp.abs(cell_products(rows, labels, moments.direction) - centre[labels])
+        far = along > (_OUTLYING * _DEVIATION * cell_sums(along, labels, cells) / count)[labels]
+        blame = cell_sums(jnp.where(far, along**2, 0), labels, cells) / count
+        guilty = (blame > moments.spread**2 / 2) & (count > least)
+        labels = jnp.where(far & guilty[labels], -1, labels)
+        return _Filter(moments=moments, labels=labels, cut=guilty.any(), passes=state.passes + 1)
+
+    blank = zeros_like_result(_moments, starts[0], rows, squares, labels, failure)
+    start = _Filter(moments=blank, labels=labels, cut=jnp.array(True), passes=jnp.int32(0))
+    end = lax.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
+    return end.moments

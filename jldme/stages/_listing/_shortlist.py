@@ -1,0 +1,82 @@
+"""The shortlist: one cut of the tree gives the groups, and spare slots take alternatives."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import norm
+from jldme._record import record, take
+from jldme.stages._entries import Entries
+from jldme.stages._listing._tree import BELL, MOST, WHOLE, Tree
+
+# A group weighs at least this part of alpha, so that all of them fit in the list.
+_LIGHTEST = 0.5
+# An alternative within this many of its spreads of a listed entry would add nothing.
+_REPEAT = 0.4
+
+
+@record
+class Shortlist:
+    """Some nodes of a tree, one in each slot, with parts before their wholes.
+
+    Attributes:
+        entries: The nodes.
+        group: Which of them are groups. The others are alternatives.
+        above: For each, the slot of the smallest listed node that contains it, or -1.
+        piece: The same for each leaf, which may be listed itself.
+    """
+
+    entries: Entries
+    group: Array
+    above: Array
+    piece: Array
+
+
+def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
+    """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
+    weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
+    group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
+    plausible_part = within & (tree.apart > LOW)
+    plausible_whole = tree.mixed & ((tree.lighter < WHOLE * alpha) | (tree.apart > tree.split))
+    plausible = (plausible_part | plausible_whole) & (weight >= MOST * alpha)
+    return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
+
+LOW = 1.1
+
+@record
+class _Picks:
+    """The nodes `listed` so far, and the `merit` of those that are still open."""
+
+    listed: Array
+    merit: Array
+
+
+def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist:
+    """At most `longest` nodes: the groups, then the alternatives that stand apart best."""
+    nodes, places = tree.nodes, jnp.arange(len(tree.parent), dtype=jnp.int32)
+    group, merit = _merits(tree, alpha)
+
+    def pick(state: _Picks) -> _Picks:
+        best = state.merit.argmax()
+        repeats = ~group & (norm(nodes.means - nodes.means[best][None]) <= _REPEAT * nodes.spread)
+        merit = jnp.where(repeats | (places == best), -jnp.inf, state.merit)
+        return _Picks(listed=state.listed | (places == best), merit=merit)
+
+    def has_room(state: _Picks) -> Array:
+        return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
+
+    listed = lax.while_loop(has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)).listed
+    # Ties keep their order, which is the order of the joins.
+    chosen = lax.top_k(listed.astype(merit.dtype), slots)[1]
+    slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)
+    # Each step doubles the distance that a pointer has climbed.
+    climb = jnp.where(listed, places, tree.parent)
+    holder = slot[lax.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
+    entries = take(nodes, chosen)
+    return Shortlist(
+        entries=dataclasses.replace(entries, weight=jnp.where(listed[chosen], entries.weight, 0)),
+        group=group[chosen] & listed[chosen],
+        above=jnp.where(listed[chosen], holder[tree.parent[chosen]], -1),
+        piece=holder[: len(places) // 2],
+    )

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
+from jldme.stages._listing._pairs import add_pairs
 
 import jldme
 from jldme import stages
 from jldme._rows._sample import sample_rows
 from jldme.stages._listing._nearest import nearest_entry
-from jldme.stages._listing._pairs import add_pairs
 
 N, D, ALPHA = 600, 8, 0.2
 BUDGET = 2 / (ALPHA * N)

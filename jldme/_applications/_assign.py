@@ -11,9 +11,9 @@ from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
-from jldme._programs import compiled
+from jldme._programs import compiled, is_direct
 from jldme._rows._blocks import cut, stream
-from jldme._rows._held import is_direct, on_device, working_dtype
+from jldme._rows._held import on_device, working_dtype
 from jldme.stages._listing._nearest import nearest_entry, residuals
 
 

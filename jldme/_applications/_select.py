@@ -11,8 +11,8 @@ from jldme._candidates import Candidates
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm, usable_rows
-from jldme._programs import compiled
-from jldme._rows._held import is_direct, on_device, padded, working_dtype
+from jldme._programs import compiled, is_direct
+from jldme._rows._held import on_device, padded, working_dtype
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:

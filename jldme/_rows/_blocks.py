@@ -47,7 +47,9 @@ def cut(n: int, d: int, wanted: int = 1) -> Blocks:
     return Blocks(lanes, math.ceil(n // lanes / length), length)
 
 
-def stream(X: Rows, blocks: Blocks, dtype: Any, least: int = 1) -> Iterator[tuple[np.ndarray, Array]]:
+def stream(
+    X: Rows, blocks: Blocks, dtype: Any, least: int = 1
+) -> Iterator[tuple[np.ndarray, Array]]:
     """For a direct call: each block's row numbers, and its rows padded to at least `least`."""
     rows = blocks.lanes * blocks.length
     size = least if rows <= least else padded_size(rows, X.shape[1])

@@ -6,8 +6,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, matmul, quantile, usable_rows
+from jldme._numerics import as_unit, matmul, usable_rows
 from jldme._record import record, when
+from jldme._weights import quantile
 
 # Rows this many units away could hold only a negligible weight in any cheap solution.
 _HORIZON = 1e8
@@ -63,7 +64,9 @@ def centre(X: Array, budget: Array, probe: Array) -> Frame:
     reach = jnp.where(budget > 0, jnp.abs(X - probe[None]).max(-1), 0)
     # If unit weight sits on the probe itself, the nearest other row sets the scale.
     nearest = jnp.where(reach > 0, reach, jnp.inf).min()
-    unit = as_unit(jnp.minimum(jnp.maximum(quantile(reach, budget, 1.0), nearest), reach.max()))
+    unit = as_unit(
+        jnp.minimum(jnp.maximum(quantile(reach, budget, 1.0, rough=True), nearest), reach.max())
+    )
     visible = (budget > 0) & (reach <= _HORIZON * unit)
     # The barrier keeps XLA from storing the differences above in order to share them.
     stored = jnp.where(visible[:, None], (X - lax.optimization_barrier(probe)[None]) / unit, 0)

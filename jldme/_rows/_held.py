@@ -28,17 +28,6 @@ def working_dtype(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def is_direct(*arguments: Any) -> bool:
-    """Whether the host can run programs on these arguments one by one, and see the results."""
-    # Under `jit` even a constant comes back traced, though no argument is.
-    leaves = [*jax.tree.leaves(arguments), jax.device_put(0)]
-    return jax.sharding.get_abstract_mesh().empty and not any(
-        isinstance(leaf, jax.core.Tracer)
-        or (isinstance(leaf, Array) and leaf.sharding.num_devices > 1)
-        for leaf in leaves
-    )
-
-
 def on_device(X: Rows, dtype: Any = None) -> Array:
     """All of X in the working type. What that type cannot hold becomes infinite."""
     dtype = dtype or working_dtype(X.dtype)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import divide, matmul
+from jldme._numerics import divide, matmul, norm
 from jldme._record import record
 from jldme.linalg._operator import Operator, apply
 
@@ -51,6 +51,22 @@ def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
 
     vector, product = lax.fori_loop(0, steps + 1, step, (start, start))
     return Eigenpairs(values=(vector * product).sum(0), vectors=vector)
+
+
+def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
+    """The top eigenvalue of `rows.T @ rows` from below, by a dozen power steps or fewer.
+
+    At this scale it lies within a factor of the rank's root from 1, so no step has to normalise.
+    """
+    scale = trace / min(rows.shape) ** 0.5
+    rows = rows * jnp.sqrt(divide(1, scale))
+
+    def step(i: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, last = vectors
+        return last, matmul(matmul(rows, last), rows)
+
+    before, after = norm(jnp.stack(lax.fori_loop(0, steps + 1, step, (start, start))))
+    return scale * divide(after, before)
 
 
 def nystrom(operator: Operator, block: Array) -> Eigenpairs:

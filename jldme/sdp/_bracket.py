@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, cheapest, matmul
+from jldme._numerics import as_unit, matmul
 from jldme._record import record
 from jldme._rows._frame import Frame
+from jldme._weights import cheapest
 
 
 @record
@@ -29,9 +30,9 @@ class Bracket:
     iterations: Array
 
 
-def trace_bracket(frame: Frame, k: int | Array, guess: Array) -> Bracket:
+def trace_bracket(frame: Frame, k: int | Array, guess: Array, rough: bool = False) -> Bracket:
     """The nearest rows, whose trace l* satisfies `k l* / d <= cost <= l*`."""
-    weights = cheapest(frame.squares, frame.budget)
+    weights = cheapest(frame.squares, frame.budget, rough=rough)
     trace = matmul(weights, frame.squares)
     return Bracket(
         weights=weights,

@@ -1,18 +1,17 @@
 """ApproxCost as a game: weights within budget against a matrix in the Fantope. One move of each."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jldme._numerics import as_unit, divide, matmul, quantile
+from jldme._numerics import as_unit, divide, matmul
 from jldme._rows._frame import Frame
+from jldme._weights import find_level
 from jldme.linalg._fantope import Projection, explicit
 from jldme.linalg._matrices import quadratic_forms
 from jldme.sdp._step import COOLING
 
 # A larger debt changes nothing, and would cost the level its precision.
 _MOST_DEBT = 1e4
-# Halvings that find the level to about the precision of a float32.
-_HALVINGS = 20
 
 
 def heat(iteration: Array, k: int | Array, scale: Array) -> Array:
@@ -29,18 +28,9 @@ def score_rows(frame: Frame, projection: Projection, k: int | Array) -> tuple[Ar
     return scores, matmul(jnp.square(coordinates), in_subspace)
 
 
-def move_weights(weights: Array, gradient: Array, budget: Array) -> Array:
+def move_weights(weights: Array, gradient: Array, budget: Array, rough: bool = False) -> Array:
     """A projected gradient step: the weights `budget * clip(level - debt, 0, 1)` of mass 1."""
     debt = jnp.clip(gradient + 1 - divide(weights, budget), 0, _MOST_DEBT)
-
-    def fill(level: Array) -> Array:
-        return budget * jnp.clip(level - debt, 0, 1)
-
-    def lower(i: Array, level: Array) -> Array:
-        trial = level - 0.5 ** (i + 1).astype(level.dtype)
-        return jnp.where(fill(trial).sum() >= 1, trial, level)
-
-    # All the budget up to the quantile is in use one step above it.
-    full = jnp.minimum(quantile(debt, budget, 1.0), _MOST_DEBT) + 1
-    moved = fill(lax.fori_loop(jnp.int32(0), jnp.int32(_HALVINGS), lower, full))
+    _, level = find_level(lambda level: jnp.clip(level - debt[None], 0, 1), budget, 1.0, rough)
+    moved = budget * jnp.clip(level - debt, 0, 1)
     return moved / jnp.maximum(moved.sum(), 1)

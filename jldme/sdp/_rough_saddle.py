@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, compact, fraction_from, matmul
-from jldme._record import choose, record
+from jldme._numerics import as_unit, matmul
+from jldme._record import choose, record, when
 from jldme._rows._frame import Frame
+from jldme._weights import compact
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Kernel
 from jldme.linalg._operator import second_moment
@@ -14,7 +15,7 @@ from jldme.sdp._players import heat, move_weights, score_rows
 from jldme.sdp._step import blend
 
 # A descent compares costs that differ by a factor of two, so this gap is narrow enough.
-_TOL = 0.25
+ROUGH_TOL = 0.25
 # The first steps only find the subspace. After those, a step must cut the cost to this part.
 _LEAST_ITERATIONS, _MOST_ITERATIONS, _PROGRESS = 3, 5, 0.9
 # In step t, a row that scores t times this part above the average loses all its weight.
@@ -43,14 +44,20 @@ class _State:
 
 
 def rough_saddle_point(
-    key: Array, frame: Frame, start: Bracket, k: Array, kernel: Kernel, support: int, wanted: Array
+    offset: Array,
+    frame: Frame,
+    start: Bracket,
+    k: Array,
+    kernel: Kernel,
+    support: int,
+    wanted: Array,
 ) -> Bracket:
     """Play while the weights get cheaper, or not at all unless it is `wanted`.
 
-    The second moment is taken from `support` rows drawn by weight. Every row is still scored, so
-    none can be hidden.
+    The second moment is taken from `support` rows drawn by weight, from a uniform `offset`. Every
+    row is still scored, so none can be hidden.
     """
-    budget, offset = affordable(frame, start), fraction_from(key, frame.unit.dtype)
+    budget = affordable(frame, start)
 
     def iterate(state: _State) -> _State:
         known = state.bracket
@@ -64,13 +71,18 @@ def rough_saddle_point(
         estimate = leading_sum(projection.gains.values, k) / factor
 
         scores, squares = score_rows(frame, projection, k)
-        stride = 1 / as_unit(_EXCESS * time * matmul(trial, scores))
-        moved = move_weights(state.weights, stride * scores, budget)
         # A sketch that breaks down gives NaN, which must not replace the weights.
         best, upper, squares = choose(
             estimate >= 0, (trial, estimate, squares), (known.weights, known.upper, known.squares)
         )
         gaining = (t < _LEAST_ITERATIONS) | (estimate < _PROGRESS * known.upper)
+        going = gaining & (known.lower < (1 - ROUGH_TOL) * upper) & (t < _MOST_ITERATIONS)
+
+        def move() -> Array:
+            stride = 1 / as_unit(_EXCESS * time * matmul(trial, scores))
+            return move_weights(state.weights, stride * scores, budget, rough=True)
+
+        moved = when(going, move, state.weights)
         return _State(
             bracket=Bracket(
                 weights=best,
@@ -83,7 +95,7 @@ def rough_saddle_point(
             weights=moved,
             average=blend(state.average, moved, t),
             scale=jnp.maximum(estimate, known.lower),
-            going=gaining & (known.lower < (1 - _TOL) * upper) & (t < _MOST_ITERATIONS),
+            going=going,
         )
 
     state = _State(
@@ -91,6 +103,6 @@ def rough_saddle_point(
         weights=start.weights,
         average=start.weights,
         scale=jnp.sqrt(start.upper) * jnp.sqrt(start.lower),
-        going=wanted & (start.lower < (1 - _TOL) * start.upper),
+        going=wanted & (start.lower < (1 - ROUGH_TOL) * start.upper),
     )
     return lax.while_loop(lambda state: state.going, iterate, state).bracket

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, cheapest, divide, matmul
+from jldme._numerics import as_unit, divide, matmul
 from jldme._record import choose, record
 from jldme._rows._frame import Frame
+from jldme._weights import cheapest
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Kernel
 from jldme.linalg._operator import second_moment

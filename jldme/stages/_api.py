@@ -19,7 +19,7 @@ from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
 from jldme.stages._plan import Plan, alpha_status, rank_for
 from jldme.stages._routes import ROUTES, make_plan
-from jldme.stages._search import _descend_cost, _list_loop, _warm_start
+from jldme.stages._search import _descend_cost, _dice, _list_loop, _warm_start
 
 T = TypeVar("T")
 
@@ -91,11 +91,10 @@ def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Arr
 
 
 def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> tuple[Array, ...]:
-    guess_key, key = jax.random.split(key)
-    guess, rank = plan.kernel.first_guess(guess_key, X.dtype), rank_for(alpha, plan.dim)
-    last, weights, _ = _descend_cost.descend_cost(
-        jax.random.split(key, _descend_cost.KEY_SHAPE), X, budget, rank, plan, no_frame(X), guess
-    )
+    keys = jax.random.split(key, 3)
+    dice = _dice.roll(keys[:2], _descend_cost.MOST_STEPS, plan, X.dtype)
+    guess, rank = plan.kernel.first_guess(keys[2], X.dtype), rank_for(alpha, plan.dim)
+    last, weights, _ = _descend_cost.descend_cost(dice, X, budget, rank, plan, no_frame(X), guess)
     origin = X[weights.argmax()]
     mean = origin + matmul(
         weights / weights.sum(), jnp.where(weights[:, None] > 0, X - origin[None], 0)

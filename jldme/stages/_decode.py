@@ -11,10 +11,10 @@ from jax import Array
 from jldme._candidates import Candidates, pack
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
-from jldme._programs import compiled
+from jldme._programs import compiled, is_direct
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
-from jldme._rows._held import Rows, fetch, is_direct, on_device, working_dtype
+from jldme._rows._held import Rows, fetch, on_device, working_dtype
 from jldme._rows._sample import sample_places
 from jldme._status import Status
 from jldme.stages._entries import Entries
@@ -25,7 +25,7 @@ from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
 from jldme.stages._listing._tree import grow, measured
 from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
-from jldme.stages._search._list_loop import list_loop
+from jldme.stages._search._list_loop import list_loop, nearby_loop
 
 # A spread is bounded block by block, and is too high where a block has few rows of an entry.
 _SAMPLES_IN_A_BLOCK = 16
@@ -74,7 +74,7 @@ def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
     if not plan.route.refines:
         return _list_cores(key, sample, n, alpha, plan=plan)
     draft, tally = _draft(key, sample, n, alpha, plan=plan)
-    blocks = cut(*X.shape, _SAMPLES_IN_A_BLOCK * size)
+    blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
     def step(tally: Tally, rows: Array, count: Array) -> Tally:
         return _tally(tally, rows, count, draft, np.int32(blocks.count))
@@ -88,16 +88,21 @@ def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array]:
     return sample_places(own, n, size), key
 
 
-def _search(key: Array, sample: Array, drawn: Array, alpha: Array, plan: Plan) -> tuple[Entries, Array]:
+def _search(
+    key: Array, sample: Array, drawn: Array, alpha: Array, plan: Plan
+) -> tuple[Entries, Array]:
     # With no budget the loops end at once, so a bad member of a batch costs nothing.
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
-    return list_loop(key, sample, budget, alpha, plan), alpha
+    loop = nearby_loop if plan.cost_is_trace else list_loop
+    return loop(key, sample, budget, alpha, plan), alpha
 
 
 @compiled
-def _draft(key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan) -> tuple[_Draft, Tally]:
+def _draft(
+    key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan
+) -> tuple[_Draft, Tally]:
     search_key, key = jax.random.split(key)
     drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     cores, alpha = _search(search_key, sample, drawn, alpha, plan)
@@ -131,6 +136,8 @@ def _list_cores(key: Array, X: Array, n: Array, alpha: Array, *, plan: Plan) -> 
 
 def _result(entries: Entries, usable: Array, n: Array, alpha: Array, plan: Plan) -> Candidates:
     honest = alpha * n.astype(alpha.dtype)
-    too_few = (honest < SLACK) | (usable.astype(alpha.dtype) < honest * SLACK) | ~entries.valid.any()
+    too_few = (
+        (honest < SLACK) | (usable.astype(alpha.dtype) < honest * SLACK) | ~entries.valid.any()
+    )
     status = alpha_status(alpha, plan, too_few)
     return pack(entries.means, entries.bound, entries.radius, entries.reach, entries.weight, status)

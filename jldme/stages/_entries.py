@@ -5,11 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, compact, divide, fraction_from, matmul, norm
+from jldme._numerics import as_unit, divide, matmul, norm
 from jldme._record import record
 from jldme.linalg._bounds import power_method_margin
-from jldme.linalg._operator import gaussian_block
-from jldme.linalg._power import power_iteration
+from jldme.linalg._power import top_variance
 
 SPREAD_FAILURE = 1e-3
 _POWER_STEPS = 12
@@ -56,13 +55,17 @@ def join(a: Entries, b: Entries) -> Entries:
     within = jnp.hypot(*(jnp.sqrt(s)[None] * x for s, x in zip((p, q), lengths, strict=True)))
     return Entries(
         # The heavier side is the origin, so that an unused one leaves no trace.
-        means=jnp.where((p >= q)[..., None], a.means + q[..., None] * line, b.means - p[..., None] * line),
+        means=jnp.where(
+            (p >= q)[..., None], a.means + q[..., None] * line, b.means - p[..., None] * line
+        ),
         weight=weight,
         count=divide(1, divide(p * p, a.count) + divide(q * q, b.count)),
         radius=jnp.hypot(within[0], between),
         spread=jnp.maximum(within[1], between),
         bound=jnp.hypot(within[2], between),
-        reach=jnp.maximum(jnp.where(p > 0, a.reach + q * gap, 0), jnp.where(q > 0, b.reach + p * gap, 0)),
+        reach=jnp.maximum(
+            jnp.where(p > 0, a.reach + q * gap, 0), jnp.where(q > 0, b.reach + p * gap, 0)
+        ),
     )
 
 
@@ -70,27 +73,32 @@ def without(entries: Entries, dropped: Array) -> Entries:
     return dataclasses.replace(entries, weight=jnp.where(dropped, 0, entries.weight))
 
 
-def summarise(keys: Array, X: Array, weights: Array, alpha: Array, support: int) -> Entries:
-    """The entry for weights taken out of the budget, without a leading axis."""
-    index, kept = compact(fraction_from(keys[0], X.dtype), weights, support)
-    share = kept / kept.sum()
+def no_entries(slots: int, X: Array) -> Entries:
+    """Unused slots for means of rows like those of X."""
+    zeros = jnp.zeros(slots, X.dtype)
+    means = jnp.zeros((slots, X.shape[1]), X.dtype)
+    return Entries(
+        means=means, weight=zeros, count=zeros, radius=zeros, spread=zeros, bound=zeros, reach=zeros
+    )
+
+
+def summarise(X: Array, weights: Array, fraction: Array, gaussian: Array) -> Entries:
+    """The entry, without a leading axis, of weighted rows that stand for a fraction of all."""
+    share = weights / weights.sum()
     # A row of the group is the one origin that is sure to be near it.
     origin = X[weights.argmax()]
-    rows = jnp.where(kept[:, None] > 0, X[index] - origin[None], 0)
+    rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
     unit = as_unit(jnp.abs(rows).max())
     mean = matmul(share, rows)
     rows = jnp.sqrt(share)[:, None] * (rows - mean[None]) / unit
 
-    def covariance(column: Array) -> Array:
-        return matmul(matmul(rows, column[:, 0]), rows)[:, None]
-
-    top = power_iteration(covariance, gaussian_block(keys[1], origin, 1), _POWER_STEPS).values[0]
     trace = jnp.square(rows).sum()
+    top = top_variance(rows, trace, gaussian, _POWER_STEPS)
     most = top * power_method_margin(len(origin), _POWER_STEPS, SPREAD_FAILURE)
     radius, spread, bound = unit * jnp.sqrt(jnp.clip(jnp.stack([trace, top, most]), 0, trace))
     return Entries(
         means=origin + mean,
-        weight=weights.sum() * alpha / 2,
+        weight=fraction,
         count=1 / jnp.square(share).sum(),
         radius=radius,
         spread=spread,

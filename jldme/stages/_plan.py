@@ -12,6 +12,7 @@ from jldme._config import Config
 from jldme._rows._held import padded_size
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import Kernel, choose_kernel
+from jldme.sdp._rough_saddle import ROUGH_TOL
 
 # Rounding must not turn 2 / 0.1 into 21.
 SLACK = 1 - 1e-6
@@ -104,13 +105,22 @@ class Plan:
     def kernel(self) -> Kernel:
         return choose_kernel(self.dim, self.rank, self.config.dense_limit, rough=self.route.rough)
 
+    @property
+    def cost_is_trace(self) -> bool:
+        """Whether the rank is known to be so near d that the trace is within the rough tolerance."""
+        return self.route.rough and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
+
     def sample_size(self, n: int) -> int:
         """How many rows the search gets, padding included. It takes few values as n varies."""
         if not self.route.rough or self.config.sample_inliers is None:
             return padded_size(n, self.dim) if self.route.rough else n
         inliers = max(self.config.sample_inliers, self.dim // 3)
         size = max(inliers * self.units // 2, 4 * self.dim)
-        while (size + 1) // 2 >= n and (size > _FEW_ROWS or size * self.dim > _FEW_VALUES) and size > 1:
+        while (
+            (size + 1) // 2 >= n
+            and (size > _FEW_ROWS or size * self.dim > _FEW_VALUES)
+            and size > 1
+        ):
             size = (size + 1) // 2
         return size
 

@@ -1,7 +1,5 @@
 """The list-making steps in two halves, for users who compose the stages themselves."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -33,7 +31,9 @@ def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
     """Cells and the pass."""
     n, places = jnp.asarray(len(X), X.dtype), jnp.arange(len(entries.weight), dtype=jnp.int32)
     cells, _ = settle(X, usable_rows(X), _groups(entries), n)
-    listed = Shortlist(entries=cells, group=cells.valid, above=jnp.full_like(places, -1), piece=places)
+    listed = Shortlist(
+        entries=cells, group=cells.valid, above=jnp.full_like(places, -1), piece=places
+    )
     starts = jax.random.normal(key, (MOST_PASSES, *cells.means.shape), X.dtype)
     tally = add_block(blank_tally(listed), X, alpha * n, cells, listed, starts, jnp.ones_like(n))
     wide = refined(tally, listed, n)

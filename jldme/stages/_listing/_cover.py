@@ -78,4 +78,6 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
 
     start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
     end = lax.fori_loop(0, 2 * count, visit, start)
-    return dataclasses.replace(end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0))
+    return dataclasses.replace(
+        end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0)
+    )

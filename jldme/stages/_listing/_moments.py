@@ -73,9 +73,7 @@ def _moments(start: Array, rows: Array, squares: Array, labels: Array, failure: 
         return (moment * share[:, None] - mean * (mean * block.T).sum(-1, keepdims=True)).T
 
     krylov = lanczos(covariances, start.T, _LANCZOS_STEPS)
-    variances = jnp.stack(
-        [trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)]
-    )
+    variances = jnp.stack([trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)])
     radius, spread, bound = jnp.sqrt(jnp.clip(variances, 0, trace[None]))
     direction = krylov.expand(krylov.vectors[..., -1])
     return Moments(

@@ -86,9 +86,7 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
     return lax.while_loop(lambda state: state.waiting.any(), one_pass, start).labels
 
 
-def residuals(
-    X: Array, labels: Array, entries: Entries | Candidates
-) -> tuple[Array, Array, Array]:
+def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:
     """Rows relative to their entries, in units of the reach; their squared lengths; the labels.
 
     A row that turns out to be beyond reach gets the label -1.

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jldme._numerics import norm
 from jldme._record import record, take
 from jldme.stages._entries import Entries
-from jldme.stages._listing._tree import BELL, MOST, WHOLE, Tree
+from jldme.stages._listing._tree import MOST, WHOLE, Tree
 
 # A group weighs at least this part of alpha, so that all of them fit in the list.
 _LIGHTEST = 0.5
@@ -42,7 +42,9 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     plausible = (plausible_part | plausible_whole) & (weight >= MOST * alpha)
     return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
 
+
 LOW = 1.1
+
 
 @record
 class _Picks:
@@ -66,7 +68,9 @@ def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist
     def has_room(state: _Picks) -> Array:
         return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
 
-    listed = lax.while_loop(has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)).listed
+    listed = lax.while_loop(
+        has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)
+    ).listed
     # Ties keep their order, which is the order of the joins.
     chosen = lax.top_k(listed.astype(merit.dtype), slots)[1]
     slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)

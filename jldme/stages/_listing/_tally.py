@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, usable_rows
-from jldme._record import choose, put, record, take
+from jldme._record import put, record, take
 from jldme.stages._entries import SPREAD_FAILURE, Entries, join
 from jldme.stages._listing._moments import filtered_moments
 from jldme.stages._listing._nearest import nearest_entry, residuals
@@ -38,7 +38,13 @@ def blank_tally(listed: Shortlist) -> Tally:
 
 
 def add_block(
-    tally: Tally, X: Array, least: Array, cells: Entries, listed: Shortlist, starts: Array, blocks: Array
+    tally: Tally,
+    X: Array,
+    least: Array,
+    cells: Entries,
+    listed: Shortlist,
+    starts: Array,
+    blocks: Array,
 ) -> Tally:
     """Tally one of `blocks` blocks, in which a fraction alpha is `least` rows.
 
@@ -71,13 +77,14 @@ def add_block(
 def refined(tally: Tally, listed: Shortlist, n: Array) -> Entries:
     """The listed entries, as the tally of all n rows found them."""
 
-    def pool_upwards(slot: Array, entries: Entries) -> Entries:
-        above = listed.above[slot]
-        whole = take(entries, above)
-        return put(entries, above, choose(above >= 0, join(whole, take(entries, slot)), whole))
+    parts = jnp.argsort(listed.above < 0)
+
+    def pool_upwards(i: Array, entries: Entries) -> Entries:
+        above = listed.above[parts[i]]
+        return put(entries, above, join(take(entries, above), take(entries, parts[i])))
 
     count = tally.rows.astype(n.dtype)
     pieces = dataclasses.replace(tally.pieces, weight=count / n, count=count)
-    entries = lax.fori_loop(0, len(count), pool_upwards, pieces)
+    entries = lax.fori_loop(0, (listed.above >= 0).sum(), pool_upwards, pieces)
     reach = jnp.maximum(listed.entries.reach, entries.radius + _TAIL * entries.spread)
     return dataclasses.replace(entries, reach=reach)

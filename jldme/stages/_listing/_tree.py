@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, divide, matmul, norm
+from jldme._numerics import as_unit, divide, norm
 from jldme._record import put, record, take
 from jldme.stages._entries import Entries, join
 
@@ -122,7 +122,10 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
         return _Bid(pair=pair, cheapest=cheapest, price=price, tries=bid.tries + 1)
 
     start = _Bid(
-        pair=jnp.zeros(2, jnp.int32), cheapest=jnp.array(False), price=forest.price, tries=jnp.int32(0)
+        pair=jnp.zeros(2, jnp.int32),
+        cheapest=jnp.array(False),
+        price=forest.price,
+        tries=jnp.int32(0),
     )
     return lax.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
 
@@ -142,7 +145,11 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
 
     def step(forest: _Forest) -> _Forest:
         tree, bid = forest.tree, _cheapest_pair(forest, alpha)
-        sides, children, new = take(forest.roots, bid.pair), forest.node[bid.pair], slots + forest.joins
+        sides, children, new = (
+            take(forest.roots, bid.pair),
+            forest.node[bid.pair],
+            slots + forest.joins,
+        )
         members = forest.owner[None] == bid.pair[:, None]
         line = sides.means[1] - sides.means[0]
         gap = norm(line)
@@ -159,7 +166,9 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
             split=tree.split.at[new].set(scores.max()),
             lighter=tree.lighter.at[new].set(sides.weight.min()),
             grain=tree.grain.at[new].set(grain),
-            mixed=tree.mixed.at[new].set(tree.mixed[children].any() | (heavy & (scores.max() > _FLAT))),
+            mixed=tree.mixed.at[new].set(
+                tree.mixed[children].any() | (heavy & (scores.max() > _FLAT))
+            ),
         )
         kept, freed = bid.pair
         roots = put(forest.roots, kept, whole)
@@ -184,6 +193,8 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
         mixed=jnp.arange(2 * slots) == 2 * slots - 1,
     )
     price = jnp.where(leaves.valid, zeros[:slots], jnp.inf)
-    start = _Forest(tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0))
+    start = _Forest(
+        tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0)
+    )
     joins = leaves.valid.sum(dtype=jnp.int32) - 1
     return lax.while_loop(lambda forest: forest.joins < joins, step, start).tree

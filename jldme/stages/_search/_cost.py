@@ -14,6 +14,7 @@ from jldme.sdp._bracket import Bracket, trace_bracket
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._rough_saddle import rough_saddle_point
 from jldme.stages._plan import Plan
+from jldme.stages._search._dice import Dice
 
 # A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
 _PAPER_TOL = 0.1
@@ -45,13 +46,13 @@ class View:
 
 
 def by_lambda_search(
-    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
+    dice: Dice, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
 ) -> Bracket:
     """The paper's ApproxCost, and the top eigenspace of its weights."""
 
     def search() -> Bracket:
         found = lambda_search(
-            key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
+            dice.solve_key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
         )
         moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
         pairs = (
@@ -67,18 +68,18 @@ def by_lambda_search(
 
 
 def by_rough_saddle(
-    key: Array, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
+    dice: Dice, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
 ) -> Bracket:
     support = plan.support(len(frame.budget))
-    return rough_saddle_point(key, frame, start, rank, plan.kernel, support, wanted)
+    return rough_saddle_point(dice.support, frame, start, rank, plan.kernel, support, wanted)
 
 
 def solve(
-    key: Array, frame: Frame, rank: Array, guess: Array, plan: Plan, wanted: Array | bool = True
+    dice: Dice, frame: Frame, rank: Array, guess: Array, plan: Plan, wanted: Array | bool = True
 ) -> View:
     """ApproxCost at the frame's probe, or only its trace if no more is `wanted`."""
-    start = trace_bracket(frame, rank, guess)
-    found = plan.route.narrow(key, frame, start, rank, plan, jnp.asarray(wanted))
+    start = trace_bracket(frame, rank, guess, plan.route.rough)
+    found = plan.route.narrow(dice, frame, start, rank, plan, jnp.asarray(wanted))
     return View(
         log_cost=jnp.log(found.upper) + 2 * jnp.log(frame.unit),
         weights=found.weights,

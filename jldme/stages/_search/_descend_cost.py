@@ -5,16 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._record import choose, record
+from jldme._record import choose, record, take
 from jldme._rows._frame import Frame, move
 from jldme.stages._plan import Plan
 from jldme.stages._search._cost import solve
+from jldme.stages._search._dice import Dice
 from jldme.stages._search._warm_start import random_row
 
 # The paper's descent takes O(log d) steps; one or two are usual.
-_MOST_STEPS = 16
-# Keys come ready split, because every call of the generator adds to the compile time.
-KEY_SHAPE = (_MOST_STEPS + 1, 2)
+MOST_STEPS = 16
 
 
 @record
@@ -54,7 +53,7 @@ class _Descent:
 
 
 def descend_cost(
-    keys: Array, X: Array, budget: Array, rank: Array, plan: Plan, frame: Frame, guess: Array
+    dice: Dice, X: Array, budget: Array, rank: Array, plan: Plan, frame: Frame, guess: Array
 ) -> tuple[Iterate, Array, Frame]:
     """The last iterate, the weights to remove, and a frame for the next descent to start from.
 
@@ -63,24 +62,24 @@ def descend_cost(
     """
 
     def advance(state: _Descent) -> _Descent:
-        solve_key, probe_key = keys[state.step]
+        own = take(dice, state.step)
         frame = move(state.frame, X, budget, state.probe)
-        view = solve(solve_key, frame, rank, guess, plan, wanted=state.step > 0)
+        view = solve(own, frame, rank, guess, plan, wanted=state.step > 0)
         new = Iterate(
             probe=state.probe, log_cost=view.log_cost, weights=view.weights, squares=view.squares
         )
         cheaper = new.log_cost < state.best.log_cost + math.log(plan.route.progress)
         better = (state.step <= 1) | cheaper
-        probe, promising = plan.route.next_probe(probe_key, X, budget, frame, view, plan)
+        probe, promising = plan.route.next_probe(own, X, budget, frame, view, plan)
         return _Descent(
             best=choose(better, new, state.best),
             frame=frame,
             probe=probe,
-            going=((better & promising) | (state.step == 0)) & (state.step + 1 < _MOST_STEPS),
+            going=((better & promising) | (state.step == 0)) & (state.step + 1 < MOST_STEPS),
             step=state.step + 1,
         )
 
-    row = random_row(keys[_MOST_STEPS, 0], X, budget)
+    row = random_row(dice.row[0], X, budget)
     nothing = Iterate(probe=row, log_cost=frame.unit, weights=budget, squares=budget)
     start = _Descent(best=nothing, frame=frame, probe=row, going=jnp.array(True), step=jnp.int32(0))
     end = lax.while_loop(lambda state: state.going, advance, start)

@@ -1,61 +1,90 @@
 """The loop of OutputList: descend, note the entry, remove its weight."""
 
-import sys
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._record import put, record, zeros_like_result
-from jldme._rows._frame import Frame, no_frame
-from jldme.stages._entries import Entries, summarise
+from jldme._progress import show_progress
+from jldme._record import put, record
+from jldme._rows._frame import no_frame
+from jldme._weights import compact
+from jldme.stages._entries import Entries, no_entries, summarise
 from jldme.stages._plan import UNIT, Plan, rank_for
-from jldme.stages._search._descend_cost import KEY_SHAPE, descend_cost
+from jldme.stages._search._descend_cost import MOST_STEPS, descend_cost
+from jldme.stages._search._dice import roll
+from jldme.stages._search._nearby import descend_nearby, draw_pool
 
 
 @record
 class _Search:
-    """The `cores` found in the rounds `done`, the `budget` left, and the last descent's `frame`."""
+    """A search under way.
+
+    Attributes:
+        cores: One entry for each round.
+        done: The number of rounds so far.
+        budget: What they have left.
+        memory: What one descent hands to the next.
+    """
 
     cores: Entries
-    budget: Array
-    frame: Frame
     done: Array
+    budget: Array
+    memory: Any
 
 
-def _draw_progress(left: Array, total: Array) -> None:
-    finished = left < UNIT
-    done = 1.0 if finished else float(1 - left / total)
-    bar = "#" * round(30 * done)
-    print(
-        f"\rjldme [{bar:<30}] {done:4.0%}", end="\n" * bool(finished), file=sys.stderr, flush=True
-    )
+def _loop(one_round: Callable[[_Search], _Search], start: _Search, plan: Plan) -> Entries:
+    def unfinished(state: _Search) -> Array:
+        return (state.budget.sum() >= UNIT) & (state.done < plan.rounds)
+
+    def step(state: _Search) -> _Search:
+        state = one_round(state)
+        if plan.config.progress:
+            done = jnp.where(unfinished(state), 1 - state.budget.sum() / start.budget.sum(), 1)
+            jax.debug.callback(functools.partial(show_progress, task="search"), done)
+        return state
+
+    return lax.while_loop(unfinished, step, start).cores
 
 
 def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
     """One entry for each round, until less than unit weight is left."""
-    rank, total = rank_for(alpha, plan.dim), budget.sum()
-
-    keys = jax.random.split(key, (plan.rounds + 1, KEY_SHAPE[0] + 1, 2))
-    guess = plan.kernel.first_guess(keys[-1, 0, 0], X.dtype)
-
-    @jax.jit
-    def entry(keys: Array, weights: Array) -> Entries:
-        return summarise(keys, X, weights, alpha, plan.support(len(X)))
-
-    def unfinished(state: _Search) -> Array:
-        return (state.budget.sum() >= UNIT) & (state.done < plan.rounds)
+    keys = jax.random.split(key, (plan.rounds + 1, 2))
+    gaussian = jax.random.normal(keys[-1, 0], X.shape[1:], X.dtype)
+    rank, guess = rank_for(alpha, plan.dim), plan.kernel.first_guess(keys[-1, 1], X.dtype)
 
     def one_round(state: _Search) -> _Search:
-        own = keys[state.done]
-        _, weights, frame = descend_cost(own[1:], X, state.budget, rank, plan, state.frame, guess)
+        dice = roll(keys[state.done], MOST_STEPS, plan, X.dtype)
+        _, weights, frame = descend_cost(dice, X, state.budget, rank, plan, state.memory, guess)
+        index, kept = compact(dice.core[0], weights, plan.support(len(X)))
+        core = summarise(X[index], kept, weights.sum() * alpha / 2, gaussian)
         left = jnp.maximum(state.budget - weights, 0)
-        if plan.config.progress:
-            jax.debug.callback(_draw_progress, left.sum(), total)
-        cores = put(state.cores, state.done, entry(own[0], weights))
-        return _Search(cores=cores, budget=left, frame=frame, done=state.done + 1)
+        return _Search(
+            cores=put(state.cores, state.done, core), done=state.done + 1, budget=left, memory=frame
+        )
 
-    blank = zeros_like_result(entry, keys[0, 0], budget)
-    cores = jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.rounds, *x.shape)), blank)
-    start = _Search(cores=cores, budget=budget, frame=no_frame(X), done=jnp.int32(0))
-    return lax.while_loop(unfinished, one_round, start).cores
+    start = _Search(
+        cores=no_entries(plan.rounds, X), done=jnp.int32(0), budget=budget, memory=no_frame(X)
+    )
+    return _loop(one_round, start, plan)
+
+
+def nearby_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
+    """The same for a trace cost, and an even budget of at most `plan.units` in all."""
+    gaussian_key, pool_key = jax.random.split(key)
+    gaussian = jax.random.normal(gaussian_key, X.shape[1:], X.dtype)
+
+    def one_round(state: _Search) -> _Search:
+        index, weights, pool = descend_nearby(state.memory, X, state.budget, plan)
+        core = summarise(X[index], weights, weights.sum() * alpha / 2, gaussian)
+        left = state.budget.at[index].add(-weights)
+        return _Search(
+            cores=put(state.cores, state.done, core), done=state.done + 1, budget=left, memory=pool
+        )
+
+    pool = draw_pool(pool_key, X, budget, plan)
+    start = _Search(cores=no_entries(plan.rounds, X), done=jnp.int32(0), budget=budget, memory=pool)
+    return _loop(one_round, start, plan)

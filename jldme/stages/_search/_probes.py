@@ -1,29 +1,33 @@
 """Drawing probes in proportion to the budget, and ranking them."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import cheapest, divide, matmul, spaced_sample
+from jldme._numerics import divide, matmul
 from jldme._rows._frame import Frame, centre
+from jldme._weights import cheapest, spaced_sample
 from jldme.stages._plan import DRAWS_PER_UNIT, Plan
 from jldme.stages._search._cost import View, solve
+from jldme.stages._search._dice import Dice
 
 _BATCH = 256
 # A probe is worth a full solve if its trace cost is this part of the present one.
 _PROMISE = 0.7
 
 
-def _draw(key: Array, budget: Array, plan: Plan) -> tuple[Array, Array, Array]:
+def _draw(dice: Dice, budget: Array, plan: Plan) -> tuple[Array, Array, Array]:
     """Indices of probes and of witnesses, and which witnesses are real.
 
     Each witness stands for `1 / DRAWS_PER_UNIT` of a unit of budget. The probes are among them.
     """
-    count = DRAWS_PER_UNIT * plan.units
-    offsets = jax.random.uniform(key, (count + plan.probes,), budget.dtype)
     rate = DRAWS_PER_UNIT * jnp.minimum(divide(plan.units, budget.sum()), 1)
-    witnesses, real = spaced_sample(rate * budget, offsets[:count])
-    places = (jnp.arange(plan.probes) + offsets[count:]) * (real.sum() / plan.probes)
+    witnesses, real = spaced_sample(rate * budget, dice.witnesses)
+    places = (jnp.arange(plan.probes, dtype=budget.dtype) + dice.probes) * (
+        real.sum(dtype=budget.dtype) / plan.probes
+    )
     return witnesses[places.astype(jnp.int32)], witnesses, real
 
 
@@ -47,13 +51,13 @@ def _trace_costs(probes: Array, witnesses: Array, offsets: Array) -> Array:
 
 
 def by_trace(
-    key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
 ) -> tuple[Array, Array]:
     """The best of some random rows in V, by the trace of the nearest unit of weight.
 
     Returns the mean of that weight, and whether it beats the present probe clearly.
     """
-    drawn, witnesses, real = _draw(key, frame.budget, plan)
+    drawn, witnesses, real = _draw(dice, frame.budget, plan)
     # The present probe is the origin. It competes in front of the drawn ones.
     probes = jnp.pad(view.project(frame.rows(drawn)), ((1, 0), (0, 0)))
     # What lies outside V still costs at least its share rank / d.
@@ -63,23 +67,29 @@ def by_trace(
     best = probes[costs.argmin()]
     # One row is sigma * sqrt(rank) from its group's mean; the mean of its neighbours is nearer.
     distances = squares - 2 * frame.times(best) + matmul(best, best)
-    weights = cheapest(jnp.maximum(distances, 0), frame.budget)
+    weights = cheapest(jnp.maximum(distances, 0), frame.budget, rough=True)
     return frame.mean(weights), costs.min() < _PROMISE * costs[0]
 
 
 def by_solving(
-    key: Array, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
 ) -> tuple[Array, Array]:
     """The paper's choice: the best of some random rows in V, by ApproxCost."""
-    draw_key, guess_key, key = jax.random.split(key, 3)
-    drawn = _draw(draw_key, budget, plan)[0]
+    guess_key, key = jax.random.split(dice.probe_key)
+    drawn = _draw(dice, budget, plan)[0]
     here = frame.origin + frame.unit * frame.offset
     probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))
     guess = plan.kernel.first_guess(guess_key, X.dtype)
 
     def cost(pair: tuple[Array, Array]) -> Array:
         key, probe = pair
-        return solve(key, centre(X, budget, probe), view.rank, guess, plan).log_cost
+        return solve(
+            dataclasses.replace(dice, solve_key=key),
+            centre(X, budget, probe),
+            view.rank,
+            guess,
+            plan,
+        ).log_cost
 
     costs = lax.map(cost, (jax.random.split(key, plan.probes), probes))
     return probes[costs.argmin()], jnp.array(True)

@@ -7,7 +7,7 @@ use the inliers up. `squares` are the rows' squared lengths in the subspace V.
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import cheapest, quantile
+from jldme._weights import cheapest, quantile
 
 # Rows up to this multiple of the median squared length go with the nearer half.
 _REACH = 2.0
@@ -20,4 +20,4 @@ def nearer_half(weights: Array, squares: Array) -> Array:
 
 def nearer_half_and_its_like(weights: Array, squares: Array) -> Array:
     """Also whatever is about as near, which for one tight group is nearly everything."""
-    return jnp.where(squares <= _REACH * quantile(squares, weights, 0.5), weights, 0)
+    return jnp.where(squares <= _REACH * quantile(squares, weights, 0.5, rough=True), weights, 0)

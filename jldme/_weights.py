@@ -1,0 +1,119 @@
+"""Choosing and drawing rows by weight, in few operations and without a sort."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jldme._numerics import divide, matmul
+
+# On this many rows an operation costs more to launch than to run, so one does the work of several.
+_FEW_ROWS = 2**13
+# A rough level has this many bits after the point, so it errs by at most 0.4%.
+_ROUGH_BITS = 8
+# Up to this many rows, products with a triangle of ones are the quickest running sums.
+_TABLE_ROWS = 2**15
+
+
+def find_level(
+    shares: Callable[[Array], Array], weights: Array, mass: ArrayLike, rough: bool
+) -> tuple[Array, Array]:
+    """Two neighbouring levels, of which only the second has `shares(level) @ weights >= mass`.
+
+    `shares` takes a column of levels, and must not fall as they rise. The levels are non-negative,
+    and infinite if the weight falls short. They are found a few bits at a time, at any scale.
+    """
+    info = jnp.finfo(weights.dtype)
+    code = np.dtype(f"uint{info.bits}").type
+    infinity = np.array(np.inf, weights.dtype).view(code)
+    at_once = 4 if len(weights) <= _FEW_ROWS else 1
+    digits = np.arange(1, 2**at_once, dtype=code)
+    last = info.nmant - _ROUGH_BITS if rough else 0
+    shifts = np.maximum(np.arange(info.bits - 1, last, -at_once) - at_once, last).astype(code)
+
+    def level(bits: Array) -> Array:
+        return lax.bitcast_convert_type(jnp.minimum(bits, infinity), weights.dtype)
+
+    def next_digit(found: Array, shift: Array) -> tuple[Array, None]:
+        trials = found + (digits << shift)
+        short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
+        return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
+
+    found = lax.scan(next_digit, code(0), jnp.asarray(shifts))[0]
+    return level(found), level(found + code(1 << last))
+
+
+def _below(values: Array, levels: Array) -> Array:
+    """Non-negative floats are ordered as their bits are, and bits are never flushed to zero."""
+    code = np.dtype(f"uint{jnp.finfo(values.dtype).bits}")
+    bits, limits = (lax.bitcast_convert_type(x, code) for x in (jnp.abs(values), levels))
+    return bits[None] < limits
+
+
+@functools.partial(jax.jit, static_argnames="rough")
+def quantile(values: Array, weights: Array, mass: ArrayLike, rough: bool = False) -> Array:
+    """The least of the non-negative `values` with `mass` of the weight at or below it.
+
+    Infinite if the weight falls short. A `rough` one may be a little too low.
+    """
+    return find_level(functools.partial(_below, values), weights, mass, rough)[0]
+
+
+@functools.partial(jax.jit, static_argnames="rough")
+def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = False) -> Array:
+    """The weights of the given mass, within budget, of least total score.
+
+    Ties share evenly. If `rough`, so do scores that nearly tie.
+    """
+    low, high = find_level(functools.partial(_below, scores), budget, mass, rough)
+    sure = _below(scores, low[None, None])[0]
+    # Where the weight falls short both levels are infinite, and every row is in.
+    possible = _below(scores, high[None, None])[0] | (high == jnp.inf)
+    least, most = matmul(jnp.stack([sure, possible]).astype(budget.dtype), budget)
+    share = jnp.clip(divide(mass - least, most - least), 0, 1)
+    return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
+
+
+def _places(amounts: Array, marks: Array) -> Array:
+    """How many of the running sums of `amounts` are at or below each mark."""
+    if len(amounts) > _TABLE_ROWS:
+        return jnp.searchsorted(jnp.cumsum(amounts), marks, side="right")
+    # Finding the row of a square table, and then the column, takes no loop.
+    width = math.isqrt(len(amounts)) + 1
+    table = jnp.pad(amounts, (0, width**2 - len(amounts))).reshape(width, width)
+    triangle = np.tri(width, dtype=amounts.dtype)
+    within = matmul(table, triangle.T)
+    starts = matmul(np.tri(width, k=-1, dtype=amounts.dtype), within[:, -1])
+
+    def count(passed: Array) -> Array:
+        return matmul(passed.astype(amounts.dtype), triangle[-1]).astype(jnp.int32)
+
+    row = count(starts[None] <= marks[:, None]) - 1
+    return row * width + count(within[row] <= (marks - starts[row])[:, None])
+
+
+def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:
+    """Draw index i `expected[i]` times on average, from one uniform offset for each draw.
+
+    Returns the indices, and which draws are real: those come first.
+    """
+    places = _places(expected, jnp.arange(len(offsets), dtype=expected.dtype) + offsets)
+    index = jnp.minimum(places, len(expected) - 1)
+    return index, (places < len(expected)) & (expected[index] > 0)
+
+
+def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Weights on `count` indices, unbiased over a uniform `offset`.
+
+    A share of at least 1/count is kept as it is.
+    """
+    if count >= len(weights):
+        return jnp.arange(len(weights)), weights
+    chance = jnp.minimum(weights * divide(count, weights.sum()), 1)
+    index, real = spaced_sample(chance, jnp.full(count, offset))
+    return index, jnp.where(real, jnp.maximum(weights[index], weights.sum() / count), 0)

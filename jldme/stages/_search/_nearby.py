@@ -1,0 +1,132 @@
+"""DescendCost where the rank nears d, so that the cost is a trace: a round's work is then local.
+
+A probe's trace cost is set by its nearest unit of weight, and only rises as weight is removed. So
+the probes are drawn once, and an old cost is a lower bound that needs a fresh look only when it is
+the least. A spectral cost has no such shortcut: hostile rows may lie nearer to every inlier than
+the other inliers do.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import as_unit, matmul, norm
+from jldme._record import record
+from jldme._rows._frame import centre
+from jldme._weights import spaced_sample
+from jldme.stages._plan import Plan
+
+# For each unit of budget. The inliers hold two units, so they get no probe with probability
+# exp(-8), and less than a unit's worth of witnesses with probability below 0.003.
+_PROBES, _WITNESSES = 4, 16
+# A probe wins if no other can cost less than this part of its cost, as a length.
+_NEAR_ENOUGH = 0.95
+# A descent sees the rows of this many units about its probe, and no fewer rows than the second.
+_UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
+# Moves to the mean of the nearest unit. Each lowers the cost, and the first does nearly all of that.
+_MOVES = 3
+
+
+@record
+class Pool:
+    """Rows drawn by budget once for the whole search. The probes are evenly spaced among them.
+
+    Attributes:
+        index: Their places in the sample.
+        rows: The rows themselves.
+        least: The budget above which each still counts: half of what it had.
+        lengths: For each probe, the root of its trace cost when that was last looked up.
+    """
+
+    index: Array
+    rows: Array
+    least: Array
+    lengths: Array
+
+
+def draw_pool(key: Array, X: Array, budget: Array, plan: Plan) -> Pool:
+    offsets = jax.random.uniform(key, (_WITNESSES * plan.units,), X.dtype)
+    index, real = spaced_sample(_WITNESSES * budget, offsets)
+    return Pool(
+        index=index,
+        rows=jnp.where(real[:, None], X[index], 0),
+        least=jnp.where(real, budget[index] / 2, jnp.inf),
+        lengths=jnp.zeros(_PROBES * plan.units, X.dtype),
+    )
+
+
+@record
+class _Ranking:
+    """The `probe` last looked up, a `unit` of length there, and whether it `wins`."""
+
+    lengths: Array
+    probe: Array
+    unit: Array
+    wins: Array
+    looks: Array
+
+
+def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
+    counts, spacing = budget[pool.index] > pool.least, _WITNESSES // _PROBES
+    farthest = jnp.finfo(X.dtype).max / _WITNESSES
+
+    def look(state: _Ranking) -> _Ranking:
+        place = state.lengths.argmin()
+        # When no probe is left, any row with budget will do.
+        probe = jnp.where(state.lengths[place] < jnp.inf, pool.rows[place * spacing], state.probe)
+        distances = jnp.minimum(norm(pool.rows - probe[None]), farthest)
+        nearest = -lax.top_k(-jnp.where(counts, distances, farthest), _WITNESSES)[0]
+        length = norm(nearest) / _WITNESSES**0.5
+        lengths = state.lengths.at[place].max(length)
+        next_row = jnp.where(distances > 0, distances, farthest).min()
+        return _Ranking(
+            lengths=lengths,
+            probe=probe,
+            unit=as_unit(jnp.maximum(jnp.where(nearest < farthest, nearest, 0).max(), next_row)),
+            wins=_NEAR_ENOUGH * length <= lengths.min(),
+            looks=state.looks + 1,
+        )
+
+    start = _Ranking(
+        lengths=jnp.where(counts[::spacing], pool.lengths, jnp.inf),
+        probe=X[budget.argmax()],
+        unit=farthest,
+        wins=jnp.array(False),
+        looks=jnp.int32(0),
+    )
+    return lax.while_loop(lambda s: ~s.wins & (s.looks <= len(s.lengths)), look, start)
+
+
+@record
+class _Move:
+    """The nearest unit of `weights` about one point, the `squares` from it, and their `mean`."""
+
+    weights: Array
+    squares: Array
+    mean: Array
+
+
+def descend_nearby(pool: Pool, X: Array, budget: Array, plan: Plan) -> tuple[Array, Array, Pool]:
+    """Some rows' places, the weights to remove from them, and the pool for the next descent."""
+    best = _best_probe(pool, X, budget)
+    squares = jnp.square((X - best.probe[None]) * (1 / best.unit)).sum(-1)
+    squares = jnp.where(budget > 0, jnp.minimum(squares, jnp.finfo(X.dtype).max), jnp.inf)
+    in_sight = max(_UNITS_IN_SIGHT * len(X) // plan.units, _FEWEST_IN_SIGHT)
+    index = lax.top_k(-squares, min(in_sight, len(X)))[1]
+    frame = centre(X[index], budget[index], best.probe)
+
+    def move(_: Array, last: _Move) -> _Move:
+        squares = jnp.square(frame.stored - last.mean[None]).sum(-1)
+        # Ties go by order. If they shared, the rows in sight might later hold less than a unit.
+        order = jnp.argsort(squares)
+        before = (jnp.cumsum(frame.budget[order]) - frame.budget[order])[jnp.argsort(order)]
+        weights = jnp.clip(1 - before, 0, frame.budget)
+        return _Move(
+            weights=weights, squares=squares, mean=matmul(weights, frame.stored) / weights.sum()
+        )
+
+    last = lax.fori_loop(
+        0, _MOVES + 1, move, _Move(weights=frame.budget, squares=frame.squares, mean=frame.offset)
+    )
+    pool = Pool(index=pool.index, rows=pool.rows, least=pool.least, lengths=best.lengths)
+    return index, plan.route.remove_weight(last.weights, last.squares), pool

@@ -22,9 +22,9 @@ class Config:
         sample_inliers: The search runs on a uniform sample that is expected to hold this many
             inliers, or d/3 if that is more, in at least 4d rows. `None` searches all rows.
         max_iterations: Iteration limit of `approx_cost` and the packing solvers.
-        progress: Draw a progress bar on standard error, through a host callback.
-        vectorize: Under `vmap`, decode the members in lockstep, not one after another. It may suit
-            many small problems on an accelerator, but needs scratch memory for each member.
+        progress: Draw progress bars on standard error, through a host callback.
+        vectorize: Under `vmap`, whether to decode the members in lockstep, which needs scratch
+            memory for each. `None` does so on accelerators, and goes one by one on a CPU.
     """
 
     route: Literal["fast", "paper"] = "fast"
@@ -32,7 +32,7 @@ class Config:
     sample_inliers: int | None = 200
     max_iterations: int = 3000
     progress: bool = False
-    vectorize: bool = False
+    vectorize: bool | None = None
 
     def __post_init__(self) -> None:
         if self.route not in ("fast", "paper"):

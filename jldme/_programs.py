@@ -19,10 +19,11 @@ MOST_PROGRAMS = 32
 # CPU, and leave their speed as it is.
 _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+# This one saves the most, but turns a scatter into a loop over its rows.
+_WITHOUT_SCATTERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -48,25 +49,30 @@ def _is_known(option: str, value: Any) -> bool:
 
 @functools.lru_cache(MOST_PROGRAMS)
 def _program(
-    function: Callable[..., T], settings: tuple, signature: Hashable, direct: bool
+    function: Callable[..., T], settings: tuple, options: tuple, signature: Hashable
 ) -> Callable[..., T]:
     def program(*arguments: Any) -> T:
         return function(*arguments, **dict(settings))
 
     program.__name__ = function.__name__
-    if not direct or jax.default_backend() != "cpu":
-        return jax.jit(program)  # Only an outermost `jit` may have options.
-    options = {name: value for name, value in _QUICK_TO_COMPILE.items() if _is_known(name, value)}
-    return jax.jit(program, compiler_options=options)
+    known = {name: value for name, value in options if _is_known(name, value)}
+    return jax.jit(program, compiler_options=known or None)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """Like `jax.jit`. Positional arguments are traced, and keyword arguments are static."""
+    """Like `jax.jit`. Positional arguments are traced, and keyword arguments are static.
+
+    The keyword `scatters=True` is not passed on. It says that the program scatters many rows.
+    """
 
     @functools.wraps(function)
-    def call(*arguments: Any, **settings: Hashable) -> T:
+    def call(*arguments: Any, scatters: bool = False, **settings: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple(map(jax.typeof, leaves))
-        return _program(function, tuple(settings.items()), signature, is_direct(leaves))(*arguments)
+        signature, options = (structure, tuple(map(jax.typeof, leaves))), {}
+        # Only an outermost `jit` may have options.
+        if is_direct(leaves) and jax.default_backend() == "cpu":
+            options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
+        program = _program(function, tuple(settings.items()), tuple(options.items()), signature)
+        return program(*arguments)
 
     return call

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
+# The values that a processor's cache holds.
+CACHE = 2**19
+
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def record(cls: type[T]) -> type[T]:
@@ -51,6 +54,20 @@ def take(records: T, index: Any) -> T:
 def put(records: T, index: Any, value: T) -> T:
     """Set one place on the leading axis of every field."""
     return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
+
+
+def largest_divisor(number: int, most: int) -> int:
+    """At least 1."""
+    return max(i for i in range(1, max(min(most, number), 1) + 1) if number % i == 0)
+
+
+def map_in_batches(function: Callable[[Any], T], items: Any, size: int) -> T:
+    """`lax.map` of a function that handles `size` values, in batches that fit in a cache.
+
+    The batches are equal, so that the function is compiled only once.
+    """
+    count = len(jax.tree.leaves(items)[0])
+    return jax.lax.map(function, items, batch_size=largest_divisor(count, CACHE // size))
 
 
 def zeros_like_result(function: Any, *args: Any) -> Any:

@@ -39,4 +39,4 @@ def _labels(candidates: Candidates, X: Array) -> Array:
 
 @compiled
 def _assign(candidates: Candidates, X: Array) -> Array:
-    return run(_labels, *lax.stop_gradient((candidates, X)), one_at_a_time=True)
+    return run(_labels, *lax.stop_gradient((candidates, X)), lockstep=None)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.custom_batching import sequential_vmap
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
@@ -23,15 +24,30 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def run(program: Callable[..., T], *arguments: Any, one_at_a_time: bool = False) -> T:
+def _batched_by_platform(program: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, members go one by one on a CPU, and in lockstep elsewhere."""
+    program = jax.jit(program)  # So that it is traced once.
+    batchable = custom_vmap(program)
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list, *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        one_by_one, lockstep = (jax.vmap(f, axes) for f in (sequential_vmap(program), program))
+        result = lax.platform_dependent(*arguments, cpu=one_by_one, default=lockstep)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable
+
+
+def run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True) -> T:
     """Call a program of data-dependent loops from inside `jax.jit`.
 
-    In lockstep under `vmap`, every member would hold its own centred copy of X and wait for the
-    slowest in every loop. `one_at_a_time` avoids both.
+    In `lockstep` under `vmap` the members share their launches, but each holds its own scratch
+    memory and waits for the slowest in every loop. `None` leaves that choice to the platform.
     """
     arguments = _constant(arguments)
-    if one_at_a_time:
-        program = sequential_vmap(program)
+    if not lockstep:
+        program = _batched_by_platform(program) if lockstep is None else sequential_vmap(program)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
     if mesh is None:

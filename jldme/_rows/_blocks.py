@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jldme._progress import show_progress
 from jldme._rows._held import Rows, fetch, padded_size, padding
 
 T = TypeVar("T")
@@ -59,13 +60,21 @@ def stream(
 
 
 def fold(
-    step: Callable[[T, Array, Any], T], state: T, X: Rows, blocks: Blocks, dtype: Any, least: int
+    step: Callable[[T, Array, Any], T],
+    state: T,
+    X: Rows,
+    blocks: Blocks,
+    dtype: Any,
+    least: int,
+    progress: bool,
 ) -> T:
     """Apply `step(state, rows, count)` to every block. The rows beyond `count` are padding."""
     if not isinstance(X, jax.core.Tracer):
-        for places, rows in stream(X, blocks, dtype, least):
+        for i, (places, rows) in enumerate(stream(X, blocks, dtype, least)):
             # Waiting keeps the host from reading far ahead of the device.
             state = step(jax.block_until_ready(state), rows, np.int32(len(places)))
+            if progress:
+                show_progress((i + 1) / blocks.count, task="pass")
         return state
     if blocks.count == 1:
         return step(state, X.astype(dtype), np.int32(len(X)))

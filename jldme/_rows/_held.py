@@ -20,6 +20,8 @@ Rows: TypeAlias = Array | np.ndarray
 # the second it may double them, and beyond that it adds at most a quarter.
 _SMALL, _MEDIUM = 2**20, 2**23
 _FEWEST_ROWS = 16
+# Rows are numbered and counted in 32 bits.
+MOST_ROWS = 2**31 - 1
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -71,7 +73,7 @@ def _gather(X: Array, index: Array, *, dtype: Any) -> Array:
     return jnp.where(index[:, None] >= 0, X[index].astype(dtype), padding(dtype))
 
 
-def padded(X: Rows, dtype: Any) -> Array:
-    """All rows, followed by padding."""
-    places = np.arange(padded_size(*X.shape), dtype=np.int32)
+def padded(X: Rows, dtype: Any, most: int = MOST_ROWS) -> Array:
+    """All rows, followed by padding up to no more than `most`."""
+    places = np.arange(min(padded_size(*X.shape), most), dtype=np.int32)
     return fetch(X, np.where(places < len(X), places, -1), dtype)

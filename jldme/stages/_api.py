@@ -63,7 +63,7 @@ def _stage(
         X,
         budget,
         jnp.asarray(alpha, X.dtype),
-        one_at_a_time=not plan.config.vectorize,
+        lockstep=plan.config.vectorize,
     )
 
 
@@ -191,7 +191,9 @@ def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entrie
     """Widen each entry to all the rows that it explains, if the result still stands for it."""
     key, X, (entries, alpha) = _inputs.as_key(key), _inputs.as_rows(X), _as_entries(entries, alpha)
     _inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
-    return _listing(key, X.astype(entries.means.dtype), entries, alpha, stage=_by_hand.refine)
+    return _listing(
+        key, X.astype(entries.means.dtype), entries, alpha, stage=_by_hand.refine, scatters=True
+    )
 
 
 @compiled

@@ -3,6 +3,8 @@
 Only the light pass sees all rows. The other programs have fixed sizes, and take n as a value.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +16,14 @@ from jldme._numerics import usable_rows
 from jldme._programs import compiled, is_direct
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
-from jldme._rows._held import Rows, fetch, on_device, working_dtype
+from jldme._rows._held import Rows, fetch, on_device, padded, working_dtype
 from jldme._rows._sample import sample_places
+from jldme._rows._span import Span, factor, lift, span_width
 from jldme._status import Status
 from jldme.stages._entries import Entries
 from jldme.stages._listing._cells import settle
 from jldme.stages._listing._cover import cover
-from jldme.stages._listing._moments import MOST_PASSES
+from jldme.stages._listing._moments import MOST_PASSES, scatters
 from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
 from jldme.stages._listing._tree import grow, measured
@@ -55,16 +58,36 @@ def decode(key: Array, X: Rows, alpha: float | Array, plan: Plan) -> Candidates:
     dtype = working_dtype(X.dtype)
     alpha = alpha.astype(dtype) if isinstance(alpha, Array) else dtype.type(alpha)
     if is_direct(key, X, alpha):
-        return _stages(key, X, alpha, plan)
+        return _in_any_basis(key, X, alpha, plan)
     return _in_one_program(key, X if isinstance(X, Array) else on_device(X), alpha, plan=plan)
 
 
 @compiled
 def _in_one_program(key: Array, X: Array, alpha: Array, *, plan: Plan) -> Candidates:
     def program(key: Array, X: Array, alpha: Array) -> Candidates:
-        return _stages(key, X, alpha, plan)
+        return _in_any_basis(key, X, alpha, plan)
 
-    return run(program, key, X, alpha, one_at_a_time=not plan.config.vectorize)
+    return run(program, key, X, alpha, lockstep=plan.config.vectorize)
+
+
+def _in_any_basis(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
+    """Where columns far outnumber rows, the stages work in the rows' span."""
+    width = span_width(len(X), plan.dim, plan.units)
+    if width is None or not plan.route.rough:
+        return _stages(key, X, alpha, plan)
+    direct = is_direct(X)
+    span, rows = _factor(padded(X, alpha.dtype, width) if direct else on_device(X), width=width)
+    narrow = dataclasses.replace(plan, dim=width)
+    return _lift(span, _stages(key, np.asarray(rows)[: len(X)] if direct else rows, alpha, narrow))
+
+
+_factor = compiled(factor)
+
+
+@compiled
+def _lift(span: Span, found: Candidates) -> Candidates:
+    means = lift(span, found.means)
+    return dataclasses.replace(found, means=jnp.where(found.valid[:, None], means, means[:1]))
 
 
 def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
@@ -73,13 +96,22 @@ def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
     sample = fetch(X, places, dtype)
     if not plan.route.refines:
         return _list_cores(key, sample, n, alpha, plan=plan)
-    draft, tally = _draft(key, sample, n, alpha, plan=plan)
+    draft, tally = _draft(key, sample, n, alpha, plan=plan, scatters=scatters(size, plan.rounds))
     blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
     def step(tally: Tally, rows: Array, count: Array) -> Tally:
-        return _tally(tally, rows, count, draft, np.int32(blocks.count))
+        return _tally(
+            tally,
+            rows,
+            count,
+            draft,
+            np.int32(blocks.count),
+            scatters=scatters(len(rows), plan.capacity),
+        )
 
-    return _finish(fold(step, tally, X, blocks, dtype, size), draft, n, alpha, plan=plan)
+    return _finish(
+        fold(step, tally, X, blocks, dtype, size, plan.config.progress), draft, n, alpha, plan=plan
+    )
 
 
 @compiled
@@ -107,7 +139,7 @@ def _draft(
     drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     cores, alpha = _search(search_key, sample, drawn, alpha, plan)
     cells, labels = settle(sample, usable_rows(sample), cores, drawn)
-    tree = grow(cells, measured(sample, labels), alpha)
+    tree = grow(cells, measured(sample, labels, cells), alpha)
     listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)
     starts = jax.random.normal(key, (MOST_PASSES, *listed.entries.means.shape), sample.dtype)
     draft = _Draft(cores=cores, cells=cells, listed=listed, starts=starts, alpha=alpha)

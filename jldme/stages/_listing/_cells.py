@@ -4,14 +4,13 @@ A core holds whichever rows were cheapest when its turn came. A few steps of Llo
 the cores into compact cells, which the tree can then join.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, divide
 from jldme._record import record
 from jldme.stages._entries import Entries
-from jldme.stages._listing._moments import cell_sums
+from jldme.stages._listing._moments import cell_maxima, cell_sums
 from jldme.stages._listing._nearest import nearest_entry, residuals
 
 _MOST_STEPS = 12
@@ -46,7 +45,7 @@ def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, 
         shift = cell_sums(ones, labels, slots, rows) * share[:, None]
         moved = jnp.square(shift).sum(-1)
         variance = jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0)
-        farthest = jnp.maximum(jax.ops.segment_max(squares, labels, slots), 0)
+        farthest = cell_maxima(squares, labels, slots)
         radius = unit * jnp.sqrt(variance)
         cells = Entries(
             means=cells.means + unit[:, None] * shift,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, norm
-from jldme._record import choose, put, record, take
+from jldme._record import choose, map_in_batches, put, record, take
 from jldme.stages._entries import Entries
 from jldme.stages._plan import UNIT
 
@@ -35,15 +35,19 @@ def tolerance(cores: Entries, alpha: Array) -> Array:
     return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
 
 
-def _ranges(cores: Entries, alpha: Array) -> Array:
-    """For each core, the radius of a ball about it whose cores weigh a unit."""
-    places = jnp.arange(len(cores.weight))
+def _gaps(cores: Entries, entries: Entries) -> Array:
+    """Each core's distance from the nearest entry, and from the nearest other core."""
+    means = jnp.concatenate([entries.means, cores.means])
+    valid, places = (
+        jnp.concatenate([entries.valid, cores.valid]),
+        jnp.arange(-len(entries.means), len(cores.means)),
+    )
 
-    def to_next(j: Array) -> Array:
-        distances = norm(cores.means - cores.means[j][None])
-        return jnp.where(cores.valid & (places != j), distances, jnp.inf).min()
+    def gaps(j: Array) -> Array:
+        distances = jnp.where(valid & (places != j), norm(means - cores.means[j][None]), jnp.inf)
+        return jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf).min(-1)
 
-    return jnp.where(cores.weight >= UNIT * alpha / 2, 0, lax.map(to_next, places))
+    return map_in_batches(gaps, jnp.arange(len(cores.means)), means.size).T
 
 
 def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
@@ -54,7 +58,9 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
     tolerance, as far as that costs no group its slot.
     """
     near = as_unit(tolerance(cores, alpha))
-    wide = jnp.maximum(near, as_unit(_ranges(cores, alpha)))
+    to_entry, to_core = _gaps(cores, entries)
+    # A core's range is the radius of a ball about it whose cores weigh a unit.
+    wide = jnp.maximum(near, as_unit(jnp.where(cores.weight >= UNIT * alpha / 2, 0, to_core)))
     order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
     places = jnp.arange(len(group))
 
@@ -77,7 +83,9 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
         )
 
     start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
-    end = lax.fori_loop(0, 2 * count, visit, start)
+    end = lax.fori_loop(
+        0, jnp.where((cores.valid & (to_entry > near)).any(), 2 * count, 0), visit, start
+    )
     return dataclasses.replace(
         end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0)
     )

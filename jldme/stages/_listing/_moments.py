@@ -13,15 +13,29 @@ from jldme.linalg._lanczos import lanczos
 _LANCZOS_STEPS = 8
 # Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
 _FEW_CELLS = 64
+# So they are for a matrix of this many entries, and quicker to compile.
+_FEW_ENTRIES = 2**20
 # The filter drops rows this many deviations out along the top direction, this many times at most.
 _OUTLYING, MOST_PASSES = 3.0, 6
 # A Gaussian's standard deviation over its mean absolute deviation, which far rows barely move.
 _DEVIATION = 1.25
 
 
+def scatters(rows: int, cells: int) -> bool:
+    """Whether rows are gathered and scattered by their cell, or multiplied with an indicator."""
+    return cells > _FEW_CELLS and rows * cells > _FEW_ENTRIES
+
+
+def cell_maxima(values: Array, labels: Array, cells: int) -> Array:
+    """For each cell, the greatest of its non-negative values."""
+    if scatters(len(labels), cells):
+        return jnp.zeros(cells + 1, values.dtype).at[labels].max(values)[:cells]
+    return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).max(-1)
+
+
 def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
     """For each cell, the sum of `values[i]`, or of `values[i] * rows[i]`. Label -1 is no cell."""
-    if cells > _FEW_CELLS:
+    if scatters(len(labels), cells):
         terms = values if rows is None else values[:, None] * rows
         return jax.ops.segment_sum(terms, labels, cells)
     spread_out = jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0)
@@ -30,7 +44,7 @@ def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = Non
 
 def cell_products(rows: Array, labels: Array, vectors: Array) -> Array:
     """The inner product of each row with its cell's vector."""
-    if len(vectors) > _FEW_CELLS:
+    if scatters(len(labels), len(vectors)):
         return (rows * vectors[labels]).sum(-1)
     own = labels[:, None] == jnp.arange(len(vectors))[None]
     return jnp.where(own, matmul(rows, vectors.T), 0).sum(-1)

@@ -5,12 +5,14 @@ So the entries are taken in neighbourhoods, each with one of them for its origin
 single neighbourhood, and costs a single pass.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._numerics import as_unit, matmul
-from jldme._record import record
+from jldme._record import CACHE, choose, largest_divisor, map_in_batches, record
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -19,15 +21,65 @@ _NEIGHBOURHOOD = 100.0
 _SCALES = 1e10
 # Entries in one pass. Their distances from the rows are held at once.
 _WIDEST_PASS = 64
+# In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
+# every far-off pair of close entries would need a pass of its own.
+_RIVALS = 15
 
 
 @record
-class _Sweep:
-    """Each row's best `labels` so far and their `distances`, and the entries still `waiting`."""
+class _Labels:
+    """Each row's best entry so far, and its distance."""
 
     labels: Array
     distances: Array
-    waiting: Array
+
+    def improved(self, labels: Array, distances: Array) -> "_Labels":
+        return choose(distances < self.distances, _Labels(labels=labels, distances=distances), self)
+
+
+def _no_labels(X: Array) -> _Labels:
+    return _Labels(
+        labels=jnp.full(len(X), -1, jnp.int32), distances=jnp.full(len(X), jnp.inf, X.dtype)
+    )
+
+
+def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: Array) -> Array:
+    """The nearest entry that may reach each row, to a small part of its `scale`."""
+    means, slots, rounding = entries.means, len(valid), 16 * jnp.finfo(X.dtype).eps
+
+    def one_pass(state: tuple[_Labels, Array]) -> tuple[_Labels, Array]:
+        best, waiting = state
+        first = jnp.where(waiting, scale, jnp.inf).argmin()
+        origin, unit = means[first], scale[first]
+        near = jnp.abs(means - origin[None]).max(-1) / _NEIGHBOURHOOD <= scale
+        near = (waiting & near & (scale / _SCALES <= unit)) | (jnp.arange(slots) == first)
+        taken, index = lax.top_k(near.astype(X.dtype), min(slots, _WIDEST_PASS))
+        taken = taken > 0
+
+        rows = (X - origin[None]) / unit
+        centres = jnp.where(taken[:, None], (means[index] - origin[None]) / unit, 0)
+        lengths = jnp.square(rows).sum(-1)[:, None] + jnp.square(centres).sum(-1)[None]
+        squares = lengths - 2 * matmul(rows, centres.T)
+        limit, floor = (jnp.square(x[index] / unit)[None] for x in (entries.reach, _core(entries)))
+        inside = taken[None] & (squares <= limit + rounding * lengths)
+        squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
+        least = squares.min(-1)
+        # Two minima are several times faster on a CPU than one argmin.
+        winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
+        return best.improved(winner.astype(jnp.int32), unit * jnp.sqrt(least)), waiting.at[
+            index
+        ].min(~taken)
+
+    def any_waiting(state: tuple[_Labels, Array]) -> Array:
+        _, waiting = state
+        return waiting.any()
+
+    best, _ = lax.while_loop(any_waiting, one_pass, (_no_labels(X), valid))
+    return best.labels
+
+
+def _core(entries: Entries | Candidates) -> Array:
+    return jnp.hypot(entries.radius / 2, entries.spread)
 
 
 def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Array:
@@ -36,54 +88,42 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
     No entry counts as nearer than its core's size, so a wide one takes no rows from a tight one
     inside it.
     """
-    means, slots = entries.means, len(valid)
-    core = jnp.hypot(entries.radius / 2, entries.spread)
-    rounding = 16 * jnp.finfo(X.dtype).eps
+    means, long = entries.means, len(valid) > _WIDEST_PASS
+    width = entries.radius / X.shape[1] ** 0.5
 
-    def distances_to(mean: Array) -> Array:
-        return jnp.abs(means - mean[None]).max(-1)
+    def look_around(mean: Array) -> tuple[Array, Array, Array]:
+        # The maximum norm cannot overflow.
+        distances = jnp.abs(means - mean[None]).max(-1)
+        others = jnp.where(valid & (long | (distances > 0)), distances, jnp.inf)
+        nearness, index = lax.top_k(-others, _RIVALS + 1 if long else 1)
+        return -nearness, index, jnp.where(valid, distances, 0).max()
 
-    def gap(mean: Array) -> Array:
-        distances = distances_to(mean)
-        return jnp.where(valid & (distances > 0), distances, jnp.inf).min()
-
-    # An entry needs only as much resolution as tells it from the next one. Distances are
-    # in the maximum norm, which cannot overflow.
-    gaps = lax.map(gap, means, batch_size=min(slots, 4 * _WIDEST_PASS))
-    scale = jnp.maximum(entries.radius / X.shape[1] ** 0.5, jnp.where(gaps < jnp.inf, gaps, 0))
-    scale = as_unit(scale)
-
-    def one_pass(state: _Sweep) -> _Sweep:
-        first = jnp.where(state.waiting, scale, jnp.inf).argmin()
-        origin, unit = means[first], scale[first]
-        near = (distances_to(origin) / _NEIGHBOURHOOD <= scale) & (scale / _SCALES <= unit)
-        near = (state.waiting & near) | (jnp.arange(slots) == first)
-        taken, index = lax.top_k(near.astype(X.dtype), min(slots, _WIDEST_PASS))
-        taken = taken > 0
-
-        rows = (X - origin[None]) / unit
-        centres = jnp.where(taken[:, None], (means[index] - origin[None]) / unit, 0)
-        lengths = jnp.square(rows).sum(-1)[:, None] + jnp.square(centres).sum(-1)[None]
-        squares = lengths - 2 * matmul(rows, centres.T)
-        limit, floor = (jnp.square(x[index] / unit)[None] for x in (entries.reach, core))
-        inside = taken[None] & (squares <= limit + rounding * lengths)
-        squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
-        least = squares.min(-1)
-        # Two minima are several times faster on a CPU than one argmin.
-        winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
-        distances = unit * jnp.sqrt(least)
-        return _Sweep(
-            labels=jnp.where(distances < state.distances, winner.astype(jnp.int32), state.labels),
-            distances=jnp.minimum(distances, state.distances),
-            waiting=state.waiting.at[index].min(~taken),
-        )
-
-    start = _Sweep(
-        labels=jnp.full(len(X), -1, jnp.int32),
-        distances=jnp.full(len(X), jnp.inf, X.dtype),
-        waiting=valid,
+    gaps, rivals, extent = map_in_batches(look_around, means, means.size)
+    # An entry needs only as much resolution as tells it from the next one.
+    scale = as_unit(jnp.maximum(width, jnp.where(gaps < jnp.inf, gaps, 0).max(-1)))
+    if not long:
+        return _by_products(X, entries, valid, scale)
+    blurred = valid[:, None] & (
+        _NEIGHBOURHOOD * jnp.maximum(gaps, width[:, None]) < extent[:, None]
     )
-    return lax.while_loop(lambda state: state.waiting.any(), one_pass, start).labels
+
+    def labels_of(rows: Array) -> Array:
+        rough = _by_products(rows, entries, valid, scale)
+
+        def try_rival(rank: Array, best: _Labels) -> _Labels:
+            rival = jnp.where((rough >= 0) & (gaps[rough, rank] < jnp.inf), rivals[rough, rank], -1)
+            _, squares, rival = residuals(rows, rival, entries)
+            distances = jnp.maximum(entries.reach[rival] * jnp.sqrt(squares), _core(entries)[rival])
+            return best.improved(rival, jnp.where(rival >= 0, distances, jnp.inf))
+
+        count = blurred.sum(-1).max()
+        start = dataclasses.replace(_no_labels(rows), labels=rough)
+        return lax.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
+
+    # Every batch takes its rows from all over X, so that none moves between devices.
+    batches = largest_divisor(len(X), 4 * len(X) * _WIDEST_PASS // CACHE)
+    strided = X.reshape(-1, batches, X.shape[1])
+    return lax.map(lambda i: labels_of(strided[:, i]), jnp.arange(batches)).T.ravel()
 
 
 def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:

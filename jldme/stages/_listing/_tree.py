@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, divide, norm
+from jldme._numerics import as_unit, divide, matmul, norm
 from jldme._record import put, record, take
 from jldme.stages._entries import Entries, join
 
@@ -69,13 +69,14 @@ class _Forest:
     joins: Array
 
 
-def measured(X: Array, labels: Array) -> Deviations:
+def measured(X: Array, labels: Array, cells: Entries) -> Deviations:
     """Deviations from the rows themselves, given each row's leaf."""
+    residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
 
     def deviations(leaves: Array, direction: Array, sides: Entries) -> Array:
         inside = leaves[:, labels] & (labels >= 0)[None]
-        centres = jnp.where(inside[0][:, None], sides.means[:1], sides.means[1:])
-        along = ((X - centres) * direction[None]).sum(-1)
+        centres = jnp.where(leaves[0][:, None], sides.means[:1], sides.means[1:])
+        along = matmul(residuals, direction) + matmul(cells.means - centres, direction)[labels]
         unit = as_unit(sides.radius)
         squares = jnp.where(inside, jnp.square(along[None] / unit[:, None]), 0).sum(-1)
         return unit * jnp.sqrt(squares / sides.count)

@@ -6,19 +6,24 @@ the least. A spectral cost has no such shortcut: hostile rows may lie nearer to 
 the other inliers do.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, matmul, norm
-from jldme._record import record
+from jldme._record import map_in_batches, record, when
 from jldme._rows._frame import centre
-from jldme._weights import spaced_sample
+from jldme._weights import quantile, spaced_sample
 from jldme.stages._plan import Plan
 
 # For each unit of budget. The inliers hold two units, so they get no probe with probability
 # exp(-8), and less than a unit's worth of witnesses with probability below 0.003.
 _PROBES, _WITNESSES = 4, 16
+_SPACING = _WITNESSES // _PROBES
+# The length that keeps a product's squares finite, and its rounding in epsilons.
+_HORIZON, _ROUNDING = 1e12, 32
 # A probe wins if no other can cost less than this part of its cost, as a length.
 _NEAR_ENOUGH = 0.95
 # A descent sees the rows of this many units about its probe, and no fewer rows than the second.
@@ -44,14 +49,35 @@ class Pool:
     lengths: Array
 
 
+def _least_lengths(rows: Array) -> Array:
+    """Lower bounds for all probes from matrix products, so that few need a look of their own.
+
+    Clipping and rounding only lower them. Far from the first row they fall to 0.
+    """
+    offsets = rows - rows[:1]
+    unit = as_unit(
+        quantile(jnp.abs(offsets).max(-1), jnp.ones_like(rows[:, 0]), len(rows) / 2, rough=True)
+    )
+    rows = jnp.clip(offsets / unit, -_HORIZON, _HORIZON)
+    squares = jnp.square(rows).sum(-1) * (1 - _ROUNDING * jnp.finfo(rows.dtype).eps)
+
+    def cost(probe: tuple[Array, Array]) -> Array:
+        row, square = probe
+        return square - lax.top_k(2 * matmul(rows, row) - squares, _WITNESSES)[0].mean()
+
+    costs = map_in_batches(cost, (rows[::_SPACING], squares[::_SPACING]), len(rows))
+    return unit * jnp.sqrt(jnp.maximum(costs, 0))
+
+
 def draw_pool(key: Array, X: Array, budget: Array, plan: Plan) -> Pool:
     offsets = jax.random.uniform(key, (_WITNESSES * plan.units,), X.dtype)
     index, real = spaced_sample(_WITNESSES * budget, offsets)
+    rows = jnp.where(real[:, None], X[index], 0)
     return Pool(
         index=index,
-        rows=jnp.where(real[:, None], X[index], 0),
+        rows=rows,
         least=jnp.where(real, budget[index] / 2, jnp.inf),
-        lengths=jnp.zeros(_PROBES * plan.units, X.dtype),
+        lengths=_least_lengths(rows),
     )
 
 
@@ -67,13 +93,13 @@ class _Ranking:
 
 
 def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
-    counts, spacing = budget[pool.index] > pool.least, _WITNESSES // _PROBES
+    counts = budget[pool.index] > pool.least
     farthest = jnp.finfo(X.dtype).max / _WITNESSES
 
     def look(state: _Ranking) -> _Ranking:
         place = state.lengths.argmin()
         # When no probe is left, any row with budget will do.
-        probe = jnp.where(state.lengths[place] < jnp.inf, pool.rows[place * spacing], state.probe)
+        probe = jnp.where(state.lengths[place] < jnp.inf, pool.rows[place * _SPACING], state.probe)
         distances = jnp.minimum(norm(pool.rows - probe[None]), farthest)
         nearest = -lax.top_k(-jnp.where(counts, distances, farthest), _WITNESSES)[0]
         length = norm(nearest) / _WITNESSES**0.5
@@ -88,8 +114,8 @@ def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
         )
 
     start = _Ranking(
-        lengths=jnp.where(counts[::spacing], pool.lengths, jnp.inf),
-        probe=X[budget.argmax()],
+        lengths=jnp.where(counts[::_SPACING], pool.lengths, jnp.inf),
+        probe=when(~counts[::_SPACING].any(), lambda: X[budget.argmax()], X[0]),
         unit=farthest,
         wins=jnp.array(False),
         looks=jnp.int32(0),
@@ -99,10 +125,11 @@ def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
 
 @record
 class _Move:
-    """The nearest unit of `weights` about one point, the `squares` from it, and their `mean`."""
+    """Rows in their `order` from a point, their `squares`, the nearest `weights`, and their `mean`."""
 
-    weights: Array
+    order: Array
     squares: Array
+    weights: Array
     mean: Array
 
 
@@ -110,7 +137,9 @@ def descend_nearby(pool: Pool, X: Array, budget: Array, plan: Plan) -> tuple[Arr
     """Some rows' places, the weights to remove from them, and the pool for the next descent."""
     best = _best_probe(pool, X, budget)
     squares = jnp.square((X - best.probe[None]) * (1 / best.unit)).sum(-1)
-    squares = jnp.where(budget > 0, jnp.minimum(squares, jnp.finfo(X.dtype).max), jnp.inf)
+    # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
+    most = jnp.finfo(X.dtype).max
+    squares = jnp.where(budget > 0, jnp.where(squares < most, squares, most), jnp.inf)
     in_sight = max(_UNITS_IN_SIGHT * len(X) // plan.units, _FEWEST_IN_SIGHT)
     index = lax.top_k(-squares, min(in_sight, len(X)))[1]
     frame = centre(X[index], budget[index], best.probe)
@@ -118,15 +147,13 @@ def descend_nearby(pool: Pool, X: Array, budget: Array, plan: Plan) -> tuple[Arr
     def move(_: Array, last: _Move) -> _Move:
         squares = jnp.square(frame.stored - last.mean[None]).sum(-1)
         # Ties go by order. If they shared, the rows in sight might later hold less than a unit.
-        order = jnp.argsort(squares)
-        before = (jnp.cumsum(frame.budget[order]) - frame.budget[order])[jnp.argsort(order)]
-        weights = jnp.clip(1 - before, 0, frame.budget)
-        return _Move(
-            weights=weights, squares=squares, mean=matmul(weights, frame.stored) / weights.sum()
-        )
+        squares, order, room = lax.sort((squares, places, frame.budget))
+        weights = jnp.clip(1 - (jnp.cumsum(room) - room), 0, room)
+        mean = matmul(weights, frame.stored[order]) / weights.sum()
+        return _Move(order=order, squares=squares, weights=weights, mean=mean)
 
-    last = lax.fori_loop(
-        0, _MOVES + 1, move, _Move(weights=frame.budget, squares=frame.squares, mean=frame.offset)
-    )
-    pool = Pool(index=pool.index, rows=pool.rows, least=pool.least, lengths=best.lengths)
-    return index, plan.route.remove_weight(last.weights, last.squares), pool
+    places = jnp.arange(len(index))
+    start = _Move(order=places, squares=frame.squares, weights=frame.budget, mean=frame.offset)
+    last = lax.fori_loop(0, _MOVES + 1, move, start)
+    removed = plan.route.remove_weight(last.weights, last.squares)
+    return index[last.order], removed, dataclasses.replace(pool, lengths=best.lengths)

@@ -21,12 +21,13 @@ from jldme._rows._sample import sample_places
 from jldme._rows._span import Span, factor, lift, span_width
 from jldme._status import Status
 from jldme.stages._entries import Entries
-from jldme.stages._listing._cells import settle
+from jldme.stages._listing._cells import pooled, settle
 from jldme.stages._listing._cover import cover
 from jldme.stages._listing._moments import MOST_PASSES, scatters
+from jldme.stages._listing._scores import measured
 from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
-from jldme.stages._listing._tree import grow, measured
+from jldme.stages._listing._tree import grow
 from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
 from jldme.stages._search._list_loop import list_loop, nearby_loop
 
@@ -40,7 +41,7 @@ class _Draft:
 
     Attributes:
         cores: The search's entries.
-        cells: The leaves of the tree.
+        cells: The leaves of the tree, pooled by piece.
         listed: The nodes that were chosen from it.
         starts: Gaussian vectors for the pass.
         alpha: The user's, or 1 in place of a bad one.
@@ -142,7 +143,13 @@ def _draft(
     tree = grow(cells, measured(sample, labels, cells), alpha)
     listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)
     starts = jax.random.normal(key, (MOST_PASSES, *listed.entries.means.shape), sample.dtype)
-    draft = _Draft(cores=cores, cells=cells, listed=listed, starts=starts, alpha=alpha)
+    draft = _Draft(
+        cores=cores,
+        cells=pooled(sample, labels, cells, listed, drawn),
+        listed=listed,
+        starts=starts,
+        alpha=alpha,
+    )
     return draft, blank_tally(listed)
 
 

@@ -10,9 +10,10 @@ from jldme.stages._entries import Entries, without
 from jldme.stages._listing._cells import settle
 from jldme.stages._listing._cover import cover, tolerance
 from jldme.stages._listing._moments import MOST_PASSES
+from jldme.stages._listing._scores import widest
 from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import add_block, blank_tally, refined
-from jldme.stages._listing._tree import grow, widest
+from jldme.stages._listing._tree import grow
 
 
 def _groups(entries: Entries) -> Entries:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, divide
-from jldme._record import record
+from jldme._record import choose, record, take
 from jldme.stages._entries import Entries
 from jldme.stages._listing._moments import cell_maxima, cell_sums
 from jldme.stages._listing._nearest import nearest_entry, residuals
+from jldme.stages._listing._shortlist import Shortlist
 
 _MOST_STEPS = 12
 # The cells rest when fewer than this part of the rows change sides.
@@ -30,32 +31,34 @@ class _Lloyd:
     steps: Array
 
 
+def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entries, Array]:
+    """The cells that the labelled rows make, and the labels of those that were within reach."""
+    slots, ones, unit = len(cells.weight), jnp.ones(len(X), X.dtype), as_unit(cells.reach)
+    rows, squares, labels = residuals(X, labels, cells)
+    count = cell_sums(ones, labels, slots)
+    share = 1 / jnp.maximum(count, 1)
+    shift = cell_sums(ones, labels, slots, rows) * share[:, None]
+    moved = jnp.square(shift).sum(-1)
+    radius = unit * jnp.sqrt(jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0))
+    farthest = jnp.sqrt(cell_maxima(squares, labels, slots))
+    return Entries(
+        means=cells.means + unit[:, None] * shift,
+        weight=count / n,
+        count=count,
+        radius=radius,
+        # The spread is taken to keep its proportion to the radius.
+        spread=radius * divide(cells.spread, cells.radius),
+        bound=radius,
+        reach=unit * (_GROWTH * farthest + jnp.sqrt(moved)),
+    ), labels
+
+
 def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells of the usable rows, as fractions of n, and each row's cell. Some may be empty."""
-    slots, ones = len(cores.weight), jnp.ones(len(X), X.dtype)
-    # A cell's spread is taken to keep its core's proportion to the radius.
-    slimness = divide(cores.spread, cores.radius)
 
     def step(state: _Lloyd) -> _Lloyd:
-        cells, unit = state.cells, as_unit(state.cells.reach)
-        labels = jnp.where(usable, nearest_entry(X, cells, cells.valid), -1)
-        rows, squares, labels = residuals(X, labels, cells)
-        count = cell_sums(ones, labels, slots)
-        share = 1 / jnp.maximum(count, 1)
-        shift = cell_sums(ones, labels, slots, rows) * share[:, None]
-        moved = jnp.square(shift).sum(-1)
-        variance = jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0)
-        farthest = cell_maxima(squares, labels, slots)
-        radius = unit * jnp.sqrt(variance)
-        cells = Entries(
-            means=cells.means + unit[:, None] * shift,
-            weight=count / n,
-            count=count,
-            radius=radius,
-            spread=radius * slimness,
-            bound=radius,
-            reach=unit * (_GROWTH * jnp.sqrt(farthest) + jnp.sqrt(moved)),
-        )
+        nearest = jnp.where(usable, nearest_entry(X, state.cells, state.cells.valid), -1)
+        cells, labels = _recentred(X, nearest, state.cells, n)
         changed = (labels != state.labels).astype(X.dtype).sum() > _AT_REST * n
         return _Lloyd(cells=cells, labels=labels, changed=changed, steps=state.steps + 1)
 
@@ -63,3 +66,13 @@ def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, 
     start = _Lloyd(cells=cores, labels=nowhere, changed=jnp.array(True), steps=jnp.int32(0))
     end = lax.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
     return end.cells, end.labels
+
+
+def pooled(X: Array, labels: Array, cells: Entries, listed: Shortlist, n: Array) -> Entries:
+    """The cells of each piece of the list as one, so that borders lie midway between pieces."""
+    places, piece = jnp.arange(len(listed.piece), dtype=jnp.int32), listed.piece
+    first = jnp.where(
+        piece >= 0, (piece[:, None] == piece[None]).argmax(-1).astype(jnp.int32), places
+    )
+    around = choose(piece >= 0, take(listed.entries, piece), cells)
+    return _recentred(X, jnp.where(labels >= 0, first[labels], -1), around, n)[0]

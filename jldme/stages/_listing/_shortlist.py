@@ -14,6 +14,10 @@ from jldme.stages._listing._tree import MOST, WHOLE, Tree
 _LIGHTEST = 0.5
 # An alternative within this many of its spreads of a listed entry would add nothing.
 _REPEAT = 0.4
+# A part of a group may be a group of its own if it scores this, which parts of a bell seldom do...
+_DOUBT = 1.1
+# ...or if it is one end of a long node. The halves of a round bell stretch it by 0.8.
+_ELONGATED = 1.5
 
 
 @record
@@ -37,13 +41,10 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
     weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
     group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
-    plausible_part = within & (tree.apart > LOW)
+    plausible_part = within & ((tree.apart > _DOUBT) | (tree.stretch[tree.parent] > _ELONGATED))
     plausible_whole = tree.mixed & ((tree.lighter < WHOLE * alpha) | (tree.apart > tree.split))
     plausible = (plausible_part | plausible_whole) & (weight >= MOST * alpha)
     return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
-
-
-LOW = 1.1
 
 
 @record

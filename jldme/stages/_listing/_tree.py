@@ -1,28 +1,21 @@
 """The tree: cells joined two at a time, and every join scored by how far its sides stand apart."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, divide, matmul, norm
+from jldme._numerics import as_unit, divide, norm
 from jldme._record import put, record, take
 from jldme.stages._entries import Entries, join
+from jldme.stages._listing._scores import Profile, score
 
-# A join's score is the gap between its sides over the sum of their deviations along that line.
-# The halves of a bell score 1.32 and those of a uniform law 1.73; more takes a dip between them.
-BELL, _FLAT = 1.32, 1.73
-# Chance moves a score by about this much, over the root of the smaller side's rows.
-_CHANCE = 4.0
-# A tight group within a wide cloud leaves no gap. It scores this part of the ratio of their sizes.
-_CONTRAST = 0.75
 # A node below these parts of alpha is hardly all of the inliers, and surely not.
 WHOLE, MOST = 0.8, 0.6
-
-# From each side's leaves, a unit direction and the sides: their deviations along the direction.
-Deviations = Callable[[Array, Array, Entries], Array]
+# Beyond this multiple of alpha, more weight is no more reason to keep two nodes apart. Without a
+# limit a light group would join part of a very heavy one before that one is whole.
+_HEAVIEST = 8
 
 
 @record
@@ -33,6 +26,7 @@ class Tree:
         nodes: Each node's rows, as an entry.
         parent: The join that took it in.
         apart: How far it stands from its sibling there.
+        stretch: The deviation between its own sides, over its deviation in a typical direction.
         split: How far its own sides stand apart.
         lighter: The weight of the lighter of them.
         grain: The radius of its rows about their leaves' means.
@@ -42,6 +36,7 @@ class Tree:
     nodes: Entries
     parent: Array
     apart: Array
+    stretch: Array
     split: Array
     lighter: Array
     grain: Array
@@ -69,31 +64,10 @@ class _Forest:
     joins: Array
 
 
-def measured(X: Array, labels: Array, cells: Entries) -> Deviations:
-    """Deviations from the rows themselves, given each row's leaf."""
-    residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
-
-    def deviations(leaves: Array, direction: Array, sides: Entries) -> Array:
-        inside = leaves[:, labels] & (labels >= 0)[None]
-        centres = jnp.where(leaves[0][:, None], sides.means[:1], sides.means[1:])
-        along = matmul(residuals, direction) + matmul(cells.means - centres, direction)[labels]
-        unit = as_unit(sides.radius)
-        squares = jnp.where(inside, jnp.square(along[None] / unit[:, None]), 0).sum(-1)
-        return unit * jnp.sqrt(squares / sides.count)
-
-    return deviations
-
-
-def widest(leaves: Array, direction: Array, sides: Entries) -> Array:
-    """Deviations when the rows are not at hand."""
-    return sides.spread
-
-
 def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
     """Ward's criterion, as a length, for joining one root with each of the others."""
     own = take(roots, slot)
-    # Beyond alpha more weight is no more reason to keep two nodes apart.
-    first, second = jnp.minimum(own.weight, alpha), jnp.minimum(roots.weight, alpha)
+    first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
     # A cloud is far from a tight group at its centre, though their means agree.
     excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
     gap = jnp.hypot(norm(roots.means - own.means[None]), jnp.maximum(excess, 0))
@@ -131,18 +105,9 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
     return lax.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
 
 
-def _scores(sides: Entries, gap: Array, deviations: Array, grain: Array) -> Array:
-    """How far each side stands from the other, less what chance could explain."""
-    noise = norm(sides.radius * lax.rsqrt(sides.count))
-    signal = gap * jnp.sqrt(jnp.maximum(1 - jnp.square(noise / as_unit(gap)), 0))
-    contrast = _CONTRAST * grain[::-1] / as_unit(sides.radius)
-    score = jnp.maximum(signal / as_unit(deviations.sum()), contrast * (sides.count > 1))
-    return score - _CHANCE * lax.rsqrt(sides.count.min())
-
-
-def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
+def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     """Join the valid leaves until one root is left."""
-    slots = len(leaves.weight)
+    slots, joins = len(leaves.weight), leaves.valid.sum(dtype=jnp.int32) - 1
 
     def step(forest: _Forest) -> _Forest:
         tree, bid = forest.tree, _cheapest_pair(forest, alpha)
@@ -152,24 +117,20 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
             slots + forest.joins,
         )
         members = forest.owner[None] == bid.pair[:, None]
-        line = sides.means[1] - sides.means[0]
-        gap = norm(line)
-        along = deviations(members, line / as_unit(gap), sides)
-        scores = _scores(sides, gap, along, tree.grain[children])
+        whole = join(take(sides, 0), take(sides, 1))
+        scores = score(sides, whole, members, profile, tree.grain[children], joins)
         # Two light sides may be far apart and yet be the inliers, which need not be one lump.
         heavy = (sides.weight.max() >= WHOLE * alpha) | (sides.weight.min() >= MOST * alpha)
-        whole = join(take(sides, 0), take(sides, 1))
         grain = norm(jnp.sqrt(sides.weight / whole.weight) * tree.grain[children])
         tree = Tree(
             nodes=put(tree.nodes, new, whole),
             parent=tree.parent.at[children].set(new),
-            apart=tree.apart.at[children].set(scores),
-            split=tree.split.at[new].set(scores.max()),
+            apart=tree.apart.at[children].set(scores.apart),
+            stretch=tree.stretch.at[new].set(scores.stretch),
+            split=tree.split.at[new].set(scores.apart.max()),
             lighter=tree.lighter.at[new].set(sides.weight.min()),
             grain=tree.grain.at[new].set(grain),
-            mixed=tree.mixed.at[new].set(
-                tree.mixed[children].any() | (heavy & (scores.max() > _FLAT))
-            ),
+            mixed=tree.mixed.at[new].set(tree.mixed[children].any() | (heavy & scores.plain)),
         )
         kept, freed = bid.pair
         roots = put(forest.roots, kept, whole)
@@ -188,6 +149,7 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
         nodes=nodes,
         parent=jnp.full(2 * slots, 2 * slots - 1, jnp.int32),
         apart=zeros,
+        stretch=zeros,
         split=zeros,
         lighter=zeros,
         grain=nodes.radius,
@@ -197,5 +159,4 @@ def grow(leaves: Entries, deviations: Deviations, alpha: Array) -> Tree:
     start = _Forest(
         tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0)
     )
-    joins = leaves.valid.sum(dtype=jnp.int32) - 1
     return lax.while_loop(lambda forest: forest.joins < joins, step, start).tree

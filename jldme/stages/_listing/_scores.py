@@ -1,0 +1,87 @@
+"""How far two sides of a join stand apart: their gap over the sum of their deviations along it."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._numerics import as_unit, matmul, norm
+from jldme._record import record
+from jldme.stages._entries import Entries
+
+# The halves of a bell score 1.32, and those of a uniform law this. More takes a dip between them.
+_FLAT = 1.73
+# A score's standard error is about this, over the root of the smaller side's rows.
+_ERROR = 2.1
+# An alternative needs only this many standard errors in its favour.
+_ERRORS = 2.0
+# A tight group within a wide cloud leaves no gap. It scores this part of the ratio of their sizes.
+_CONTRAST = 0.75
+# A slice of a bell's tail is thin and far out, but no dip lies before it. Sides that plainly stand
+# apart are this much denser than the border between them.
+_DIP = 1.6
+
+# From each side's leaves, the unit direction and gap between the sides, and the sides themselves:
+# their deviations along that line, and how much denser both are than the border between them.
+Profile = Callable[[Array, Array, Array, Entries], tuple[Array, Array]]
+
+
+def measured(X: Array, labels: Array, cells: Entries) -> Profile:
+    """The profile of the rows themselves, given each row's leaf."""
+    residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
+
+    def profile(leaves: Array, direction: Array, gap: Array, sides: Entries) -> tuple[Array, Array]:
+        inside = leaves[:, labels] & (labels >= 0)[None]
+        along = (
+            matmul(residuals, direction) + matmul(cells.means - sides.means[:1], direction)[labels]
+        )
+        ends, unit = jnp.stack([0 * gap, gap]), as_unit(sides.radius)
+        squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / unit[:, None]), 0)
+        deviations = unit * jnp.sqrt(squares.sum(-1) / sides.count)
+        shares = deviations / as_unit(deviations.sum())
+        windows = jnp.append(ends, gap * shares[0])[:, None]
+        near = inside.any(0)[None] & (jnp.abs(along[None] - windows) < gap * shares.min() / 2)
+        first, second, border = near.astype(X.dtype).sum(-1)
+        return deviations, jnp.where(
+            border > 0, jnp.minimum(first, second) / jnp.maximum(border, 1), jnp.inf
+        )
+
+    return profile
+
+
+def widest(leaves: Array, direction: Array, gap: Array, sides: Entries) -> tuple[Array, Array]:
+    """The profile when the rows are not at hand."""
+    return sides.spread, jnp.full_like(gap, jnp.inf)
+
+
+@record
+class Scores:
+    """How far each side stands `apart`, whether that is `plain`, and the whole's `stretch`."""
+
+    apart: Array
+    plain: Array
+    stretch: Array
+
+
+def score(
+    sides: Entries, whole: Entries, leaves: Array, profile: Profile, grain: Array, joins: Array
+) -> Scores:
+    """The scores of one of some `joins`. `grain` is each side's radius within its leaves."""
+    line = sides.means[1] - sides.means[0]
+    gap, noise = as_unit(norm(line)), norm(sides.radius * lax.rsqrt(sides.count))
+    deviations, dip = profile(leaves, line / gap, gap, sides)
+    width, error = as_unit(deviations.sum()), _ERROR * lax.rsqrt(sides.count.min())
+    contrast = jnp.where(sides.count > 1, _CONTRAST * grain[::-1] / as_unit(sides.radius), 0)
+    # Noise is at right angles to a true gap, but adds to one that the cells were fitted to.
+    true, fitted = (
+        gap * jnp.sqrt(jnp.maximum(1 - jnp.square(noise / gap), 0)),
+        jnp.maximum(gap - noise, 0),
+    )
+    evidence = jnp.maximum(jnp.where(dip >= _DIP, true / width, 0), contrast.max())
+    between = fitted * jnp.sqrt((sides.weight / whole.weight).prod())
+    return Scores(
+        apart=jnp.maximum(fitted / width, contrast) - _ERRORS * error,
+        # One false split would shatter a group, so chance is allowed for in all joins at once.
+        plain=evidence - error * jnp.sqrt(2 * jnp.log(joins.astype(gap.dtype) + 1)) > _FLAT,
+        stretch=between / as_unit(whole.radius / len(line) ** 0.5),
+    )

@@ -17,7 +17,13 @@ _REPEAT = 0.4
 # A part of a group may be a group of its own if it scores this, which parts of a bell seldom do...
 _DOUBT = 1.1
 # ...or if it is one end of a long node. The halves of a round bell stretch it by 0.8.
-_ELONGATED = 1.5
+_ELONGATED = 1.0
+# Heavy groups may together be one if they score less than this, which is six sigma apart...
+_BEYOND_DOUBT = 3.0
+# ...or stand this much farther from the rest than from each other.
+_CLEARER = 1.25
+# The part of alpha that the lightest alternative weighs.
+_DENSE_END = 0.4
 
 
 @record
@@ -41,9 +47,12 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
     weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
     group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
-    plausible_part = within & ((tree.apart > _DOUBT) | (tree.stretch[tree.parent] > _ELONGATED))
-    plausible_whole = tree.mixed & ((tree.lighter < WHOLE * alpha) | (tree.apart > tree.split))
-    plausible = (plausible_part | plausible_whole) & (weight >= MOST * alpha)
+    in_doubt = (tree.apart > _DOUBT) | (tree.stretch[tree.parent] > _ELONGATED)
+    light_side, close = tree.lighter < WHOLE * alpha, tree.split < _BEYOND_DOUBT
+    whole = tree.mixed & (light_side | close | (tree.apart > _CLEARER * tree.split))
+    # A light node may be the dense end of a class whose other rows went to a heavy neighbour.
+    least = jnp.where(weight[tree.parent] >= 2 * WHOLE * alpha, _DENSE_END, MOST) * alpha
+    plausible = ((within & in_doubt) | whole) & (weight >= least)
     return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
 
 

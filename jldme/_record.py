@@ -1,6 +1,7 @@
 """The one way that states and results are declared."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -56,18 +57,19 @@ def put(records: T, index: Any, value: T) -> T:
     return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
 
 
-def largest_divisor(number: int, most: int) -> int:
-    """At least 1."""
-    return max(i for i in range(1, max(min(most, number), 1) + 1) if number % i == 0)
-
-
 def map_in_batches(function: Callable[[Any], T], items: Any, size: int) -> T:
     """`lax.map` of a function that handles `size` values, in batches that fit in a cache.
 
     The batches are equal, so that the function is compiled only once.
     """
     count = len(jax.tree.leaves(items)[0])
-    return jax.lax.map(function, items, batch_size=largest_divisor(count, CACHE // size))
+    batches = math.ceil(count / max(CACHE // size, 1))
+    if batches == 1:
+        return jax.vmap(function)(items)
+    batch = math.ceil(count / batches)
+    index = jnp.arange(batches * batch).reshape(batches, batch) % count
+    results = jax.lax.map(lambda places: jax.vmap(function)(take(items, places)), index)
+    return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], results)
 
 
 def zeros_like_result(function: Any, *args: Any) -> Any:

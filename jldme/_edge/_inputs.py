@@ -4,8 +4,11 @@ A concrete value that is wrong raises. A traced one cannot, so the compiled prog
 again and report a `Status`.
 """
 
+import inspect
 import math
 import numbers
+import os
+import warnings
 from typing import Any
 
 import jax
@@ -26,6 +29,14 @@ DEFAULT_FLOOR = 0.05
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep the call."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def _describe(value: Any) -> str:

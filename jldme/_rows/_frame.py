@@ -46,6 +46,10 @@ class Frame:
         """`Z @ block`, for a vector or a block."""
         return matmul(self.stored, block) - matmul(self.offset, block)[None]
 
+    def log_square(self, square: Array) -> Array:
+        """The logarithm of a squared length in the data's own units, where it may overflow."""
+        return jnp.log(square) + 2 * jnp.log(self.unit)
+
     def mean(self, weights: Array) -> Array:
         """The weighted mean of the rows, in the data's own coordinates."""
         return self.origin + self.unit * (matmul(weights, self.stored) / weights.sum())

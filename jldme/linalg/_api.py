@@ -1,19 +1,28 @@
 """The public face of the kernels: checked arguments, and exponentials at any scale."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme._edge import _inputs
-from jldme._numerics import as_unit, matmul, norm
-from jldme.linalg._exponential import ScaledBlock, exponential_action, log_trace, root_sketch
-from jldme.linalg._fantope import Projection, exact_projection, implicit_projection
+from jldme._programs import compiled
+from jldme.linalg import _programs
+from jldme.linalg._exponential import ScaledBlock
+from jldme.linalg._fantope import Projection, exact_projection
 from jldme.linalg._joint import JointProjection, diagonal_projection, shares
-from jldme.linalg._operator import Operator, apply, gaussian_block, scaled
-from jldme.linalg._power import Eigenpairs, power_iteration, subspace_iteration
+from jldme.linalg._operator import Operator
+from jldme.linalg._power import Eigenpairs
+
+T = TypeVar("T")
+
+# A matrix may differ from its transpose by this part of its off-diagonal entries, and of any.
+_SKEW, _ROUNDING = 1e-2, 1e-5
+# An exponential with a larger relative error earns a warning.
+_ROUGH = 0.01
 
 
 def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, Array]:
@@ -43,7 +52,36 @@ def _as_matrix(matrix: Any, name: str) -> Array:
     _inputs.check_finite(matrix, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square and symmetric, not of shape {matrix.shape}.")
-    return matrix / 2 + matrix.T / 2
+    matrix, symmetric = _symmetrised(matrix)
+    if not _inputs.is_traced(symmetric) and not symmetric:
+        raise ValueError(
+            f"{name} must be symmetric. If its symmetric part is meant, pass ({name} + {name}.T) / 2."
+        )
+    return matrix
+
+
+@compiled
+def _symmetrised(matrix: Array) -> tuple[Array, Array]:
+    """The matrix without its rounding, or NaN if that is not all that keeps it from symmetry."""
+    sizes = jnp.abs(matrix)
+    # A large diagonal excuses only rounding, so that a shift cannot hide a fault.
+    allowed = _SKEW * (sizes - jnp.diag(jnp.diag(sizes))).max() + _ROUNDING * sizes.max()
+    symmetric = jnp.abs(matrix - matrix.T).max() <= allowed
+    return jnp.where(symmetric, matrix / 2 + matrix.T / 2, jnp.nan), symmetric
+
+
+def _call(kernel: Callable[..., T], operator: Operator, *arguments: Any, **counts: Any) -> T:
+    """A function may close over anything, so only a matrix's program is kept."""
+    counts = {name: _inputs.as_static_count(value, name) for name, value in counts.items()}
+    return (kernel if callable(operator) else compiled(kernel))(operator, *arguments, **counts)
+
+
+def _check_steps(error: Array, steps: int) -> None:
+    if not _inputs.is_traced(error) and float(error) > _ROUGH:
+        _inputs.warn(
+            f"With steps = {steps} the exponential is off by about {float(error):.0%} or more."
+            " Raise steps to three times the root of the width of the operator's spectrum."
+        )
 
 
 def _as_rank(k: Any, name: str, dim: int) -> int:
@@ -51,10 +89,6 @@ def _as_rank(k: Any, name: str, dim: int) -> int:
     if k > dim:
         raise ValueError(f"{name} = {k} exceeds the dimension {dim}. Pass at most that.")
     return k
-
-
-def _counts(**counts: Any) -> list[int]:
-    return [_inputs.as_static_count(value, name) for name, value in counts.items()]
 
 
 def power_method(
@@ -66,10 +100,7 @@ def power_method(
     `operator` is a matrix, or a function of `(dim, b)` blocks; so it is throughout this module.
     """
     operator, column = _as_operator(operator, dim, "operator")
-    start = gaussian_block(_inputs.as_key(key), column, 1)
-    unit = as_unit(norm(apply(operator, start)[:, 0]))
-    top = power_iteration(scaled(operator, 1 / unit), start, *_counts(steps=steps))
-    return Eigenpairs(values=unit * top.values, vectors=top.vectors)
+    return _call(_programs.power_method, operator, _inputs.as_key(key), column, steps=steps)
 
 
 def pca(
@@ -81,30 +112,22 @@ def pca(
     `(1 - eps) B <= A <= (1 + eps) B` needs `steps` of about `log(d) / eps`, whatever the gaps.
     """
     operator, column = _as_operator(operator, dim, "operator")
-    start = gaussian_block(_inputs.as_key(key), column, _as_rank(rank, "rank", len(column)))
-    return subspace_iteration(operator, start, *_counts(steps=steps))
+    rank = _as_rank(rank, "rank", len(column))
+    return _call(_programs.pca, operator, _inputs.as_key(key), column, rank=rank, steps=steps)
 
 
 def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlock:
     """`exp(operator) @ block` for a symmetric operator, as a block and a logarithmic scale.
 
     It takes `steps` Lanczos steps; about three times the root of the spectrum's width is enough.
+    Outside transformations it warns if they fall short. The error is relative to the result's norm.
     """
     block = _inputs.as_floats(block, "block", ("d", "b"))
     _inputs.check_finite(block, "block")
     operator, column = _as_operator(operator, len(block), "operator")
-    unit = as_unit(jnp.abs(block).max())
-    block = (block / unit).astype(jnp.result_type(block, column))
-    result = exponential_action(operator, block, *_counts(steps=steps))
-    return ScaledBlock(block=result.block, log_scale=result.log_scale + jnp.log(unit))
-
-
-def _sketch(
-    key: Array, operator: Any, dim: int | None, sketch_size: int, steps: int
-) -> ScaledBlock:
-    operator, column = _as_operator(operator, dim, "operator")
-    sketch_size, steps = _counts(sketch_size=sketch_size, steps=steps)
-    return root_sketch(operator, gaussian_block(_inputs.as_key(key), column, sketch_size), steps)
+    result, error = _call(_programs.expm_action, operator, block, column, steps=steps)
+    _check_steps(error, steps)
+    return result
 
 
 def estimate_log_trace(
@@ -116,7 +139,17 @@ def estimate_log_trace(
     steps: int = 32,
 ) -> Array:
     """`log Tr exp(operator)`. Its standard error is at most about `sqrt(2 / sketch_size)`."""
-    return log_trace(_sketch(key, operator, dim, sketch_size, steps))
+    operator, column = _as_operator(operator, dim, "operator")
+    result, error = _call(
+        _programs.estimate_log_trace,
+        operator,
+        _inputs.as_key(key),
+        column,
+        sketch_size=sketch_size,
+        steps=steps,
+    )
+    _check_steps(error, steps)
+    return result
 
 
 def estimate_log_inner_products(
@@ -124,19 +157,37 @@ def estimate_log_inner_products(
 ) -> Array:
     """`log <U_i U_i^T, exp(operator)>` for `(n, d, r)` factors U, all from one sketch.
 
-    Each has a standard error of at most about `sqrt(2 / sketch_size)`.
+    Each has a standard error of at most about `sqrt(2 / sketch_size)`, down to a floor:
+
+        log Tr exp(operator) + log Tr(U_i U_i^T) + 2 log(4 eps (16 + |operator| / 2))
+
+    where eps is the machine's. In float32 the last term is about -22, and too few `steps` raise it.
+    A value below the floor is lost in rounding. It is NaN, with a warning outside transformations.
     """
     factors = _inputs.as_floats(factors, "factors", ("n", "d", "r"))
     _inputs.check_finite(factors, "factors")
-    sketch = _sketch(key, operator, factors.shape[1], sketch_size, steps)
-    products = matmul(factors.swapaxes(1, 2), sketch.block).reshape(len(factors), -1)
-    return 2 * (jnp.log(norm(products)) + sketch.log_scale)
+    operator, column = _as_operator(operator, factors.shape[1], "operator")
+    result = _call(
+        _programs.estimate_log_inner_products,
+        operator,
+        _inputs.as_key(key),
+        column,
+        factors,
+        sketch_size=sketch_size,
+        steps=steps,
+    )
+    if not _inputs.is_traced(result) and np.isnan(result).any():
+        _inputs.warn(
+            "Some inner products with factors lie below the floor that rounding sets, and are NaN."
+            " Turn on 64-bit mode, or raise steps."
+        )
+    return result
 
 
 def fantope_projection(G: Any, k: int) -> Projection:
     """The exact maximiser of `<G, W> + entropy(W)` over `Tr W = 1` and `0 <= W <= I / k`."""
     G = _as_matrix(G, "G")
-    return exact_projection(G, _as_rank(k, "k", len(G)))
+    return _call(exact_projection, G, k=_as_rank(k, "k", len(G)))
 
 
 def approximate_fantope_projection(
@@ -148,27 +199,31 @@ def approximate_fantope_projection(
     sketch_size: int = 128,
     steps: int = 64,
 ) -> Projection:
-    """The same for a positive semidefinite operator, in implicit form, from products alone.
+    """The same in implicit form, from products alone. A shift of G changes only `log_partition`.
 
-    It takes `steps` power steps for the top k eigenvectors, and as many Lanczos steps for a sketch
-    of the trace of the rest. With both accurate to eps, the result is within
+    It takes `steps` block steps for the top eigenvectors, and as many Lanczos steps for a sketch
+    of the trace of the rest; about three times the root of the spectrum's width is enough. With
+    both accurate to eps, the result is within
     `4 sqrt(k eps) + 9 k eps` of the exact one in trace norm.
     """
     G, column = _as_operator(G, dim, "G")
     k = _as_rank(k, "k", len(column))
-    sketch_size, steps = _counts(sketch_size=sketch_size, steps=steps)
-    top_key, sketch_key = jax.random.split(_inputs.as_key(key))
-    # Holding more pairs than k keeps the rest of the spectrum clear of the cap.
-    top = subspace_iteration(G, gaussian_block(top_key, column, min(2 * k + 2, len(column))), steps)
-    gaussian = gaussian_block(sketch_key, column, sketch_size)
-    return implicit_projection(G, k, top, gaussian, steps)
+    return _call(
+        _programs.fantope_projection,
+        G,
+        _inputs.as_key(key),
+        column,
+        k=k,
+        sketch_size=sketch_size,
+        steps=steps,
+    )
 
 
 def _join(F: Any, project: Callable[[Any], Projection], W: Projection) -> JointProjection:
     if not callable(F) and _inputs.count_axes(F) == 1:
         gains = _inputs.as_floats(F, "F", ("l",))
         _inputs.check_finite(gains, "F")
-        diagonal, gamma = diagonal_projection(gains)
+        diagonal, gamma = compiled(diagonal_projection)(gains)
         return JointProjection(M=diagonal, W=W, share=shares(gamma, W.log_partition)[0])
     M = project(F)
     return JointProjection(M=M, W=W, share=shares(M.log_partition, W.log_partition)[0])
@@ -179,7 +234,7 @@ def joint_projection(F: Any, G: Any, k: int) -> JointProjection:
 
     The pair has `Tr M + Tr W = 1` and `|W| <= Tr W / k`. A vector F stands for a diagonal matrix.
     """
-    return _join(F, lambda F: exact_projection(_as_matrix(F, "F"), 1), fantope_projection(G, k))
+    return _join(F, lambda F: fantope_projection(_as_matrix(F, "F"), 1), fantope_projection(G, k))
 
 
 def approximate_joint_projection(

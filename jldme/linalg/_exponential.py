@@ -5,10 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import norm
+from jldme._numerics import divide, norm
 from jldme._record import record
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._operator import Operator, scaled
+
+# The rounding of an exponential's action in epsilons, to which the operator's norm adds.
+_ROUNDING = 16
 
 
 @record
@@ -24,19 +27,23 @@ class ScaledBlock:
     log_scale: Array
 
 
-def exponential_action(operator: Operator, block: Array, steps: int) -> ScaledBlock:
-    krylov = lanczos(operator, block, steps)
+def exponential_action(operator: Operator, block: Array, steps: int) -> tuple[ScaledBlock, Array]:
+    """`exp(operator) @ block`, and an estimate of its error as a part of its Frobenius norm."""
+    krylov = lanczos(operator, block, steps, reorthogonalise=True)
     start = krylov.vectors[:, 0, :] * norm(block, axis=0)[:, None]
     logs = jnp.log(jnp.abs(start)) + krylov.values
     log_scale = jnp.maximum(logs.max(), jnp.finfo(block.dtype).min / 4)
     log_scale += 0.5 * math.log(logs.shape[1])
     coefficients = jnp.sign(start) * jnp.exp(logs - log_scale)
-    return ScaledBlock(
-        block=krylov.expand((krylov.vectors * coefficients[:, None]).sum(-1)).T, log_scale=log_scale
-    )
+    coordinates = (krylov.vectors * coefficients[:, None]).sum(-1)
+    # The series was cut off at about the size of its last term.
+    last = coordinates[:, -1] * jnp.minimum(krylov.lengths[-1], 1) * float(steps < len(block))
+    rounding = jnp.finfo(block.dtype).eps * (_ROUNDING + jnp.abs(krylov.values).max())
+    error = rounding + divide(norm(last), norm(coordinates.ravel()))
+    return ScaledBlock(block=krylov.expand(coordinates).T, log_scale=log_scale), error
 
 
-def root_sketch(operator: Operator, gaussian: Array, steps: int) -> ScaledBlock:
+def root_sketch(operator: Operator, gaussian: Array, steps: int) -> tuple[ScaledBlock, Array]:
     """`Q = exp(operator / 2) gaussian / sqrt(columns)`, so that `E[Q Q^T] = exp(operator)`."""
     half = scaled(operator, jnp.asarray(0.5, gaussian.dtype))
     return exponential_action(half, gaussian / math.sqrt(gaussian.shape[1]), steps)

@@ -13,7 +13,7 @@ from jldme._numerics import divide, matmul
 from jldme._record import record
 from jldme.linalg._exponential import exponential_action, log_trace, root_sketch
 from jldme.linalg._matrices import FactoredMatrix
-from jldme.linalg._operator import Operator, deflated, project_out
+from jldme.linalg._operator import Operator, apply, deflated, project_out
 from jldme.linalg._power import Eigenpairs, exact_eigenpairs
 
 
@@ -42,12 +42,23 @@ class Projection:
         head = matmul(V * self.weights[None], matmul(V.T, block))
         if V.shape[0] == V.shape[1]:
             return head
-        rest = exponential_action(deflated(gain, V), project_out(V, block), steps)
-        return head + project_out(V, rest.block) * jnp.exp(rest.log_scale + self.log_rest)
+        tail, shift = _tail(gain, self.gains)
+        rest, _ = exponential_action(tail, project_out(V, block), steps)
+        return head + project_out(V, rest.block) * jnp.exp(rest.log_scale + (shift + self.log_rest))
 
     def dense(self, gain: Operator, steps: int = 32) -> Array:
         """All `(d, d)` entries of W."""
         return self.apply(gain, jnp.eye(len(self.sketch), dtype=self.sketch.dtype), steps)
+
+
+def _tail(gain: Operator, top: Eigenpairs) -> tuple[Operator, Array]:
+    """The gain outside its leading pairs, less a shift, and that shift.
+
+    Deflation leaves eigenvalues of 0. The shift puts them at the tail's top, where they neither
+    widen its spectrum nor make rounding grow in its exponential.
+    """
+    shift = top.values[-1]
+    return deflated(lambda block: apply(gain, block) - shift * block, top.vectors), shift
 
 
 def _water_fill(gains: Eigenpairs, sketch: Array, log_tail: Array, k: int | Array) -> Projection:
@@ -85,9 +96,10 @@ def implicit_projection(
     V = top.vectors
     if V.shape[0] == V.shape[1]:
         return _water_fill(top, V[:, :0], jnp.asarray(-jnp.inf, V.dtype), k)
-    rest = root_sketch(deflated(gain, V), project_out(V, gaussian), steps)
+    tail, shift = _tail(gain, top)
+    rest, _ = root_sketch(tail, project_out(V, gaussian), steps)
     block = project_out(V, rest.block)
-    return _water_fill(top, divide(block, jnp.linalg.norm(block)), log_trace(rest), k)
+    return _water_fill(top, divide(block, jnp.linalg.norm(block)), log_trace(rest) + shift, k)
 
 
 def flat_tail_projection(top: Eigenpairs, trace: Array, k: int | Array) -> Projection:
@@ -112,7 +124,9 @@ def explicit(projection: Projection, k: int | Array) -> FactoredMatrix:
     gram = matmul(Q.T, Q)
     overlaps = divide(gram - jnp.diag(jnp.diag(gram)), jnp.trace(gram))
     uneven = jnp.maximum(jnp.square(overlaps).sum() * columns / (columns - 1) - 1 / dim, 0)
-    room = divide(jnp.maximum(1 / k - shift, 0), jnp.abs(gram).sum(1).max())
+    room = divide(
+        jnp.maximum(1 / jnp.asarray(k, shift.dtype) - shift, 0), jnp.abs(gram).sum(1).max()
+    )
     trust = jnp.minimum(uneven / (uneven + 1 / columns), room)
     shift *= 1 - trust
     values = jnp.concatenate([jnp.maximum(weights - shift, 0), jnp.full(columns, trust)])

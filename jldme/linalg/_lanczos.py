@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import divide
+from jldme._numerics import divide, norm
 from jldme._record import record
 from jldme.linalg._operator import Operator, apply
 
@@ -29,26 +29,53 @@ class Krylov:
         return (self.basis * coordinates.T[:, :, None]).sum(0)
 
 
-def lanczos(operator: Operator, start: Array, steps: int) -> Krylov:
+@record
+class _Recurrence:
+    """The `basis` so far, its next `vector`, and the operator's part along the one `behind`."""
+
+    basis: Array
+    behind: Array
+    vector: Array
+
+
+def _orthogonal(residual: Array, basis: Array) -> Array:
+    """The part outside the basis. Twice is enough: what still shrinks then is rounding."""
+
+    def outside(vector: Array) -> Array:
+        return vector - (basis * (basis * vector[None]).sum(-1, keepdims=True)).sum(0)
+
+    once = outside(residual)
+    twice = outside(once)
+    return jnp.where((norm(twice) > norm(once) / 2)[:, None], twice, 0)
+
+
+def lanczos(operator: Operator, start: Array, steps: int, reorthogonalise: bool = False) -> Krylov:
     """Tridiagonalise. The operator may act on each column with a different matrix.
 
-    The basis is not reorthogonalised: neither a matrix function nor a bound needs that. The squares
-    of the operator's norm and the columns' lengths must fit in a float.
+    A bound does not need an orthogonal basis. A matrix function does, or d steps do not make it
+    exact. The squares of the operator's norm and the columns' lengths must fit in a float.
     """
     steps = min(steps, len(start))
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
-        behind, vector = state
-        residual = apply(operator, vector.T).T - behind
+    def step(state: _Recurrence, i: Array) -> tuple[_Recurrence, tuple[Array, Array]]:
+        vector, basis = state.vector, state.basis.at[i].set(state.vector)
+        residual = apply(operator, vector.T).T - state.behind
         diagonal = (vector * residual).sum(-1, keepdims=True)
         residual -= diagonal * vector
+        if reorthogonalise:
+            residual = _orthogonal(residual, basis)
         length = jnp.linalg.norm(residual, axis=-1, keepdims=True)
-        return (length * vector, divide(residual, length)), (vector, diagonal, length)
+        after = _Recurrence(basis=basis, behind=length * vector, vector=divide(residual, length))
+        return after, (diagonal, length)
 
     first = divide(start.T, jnp.linalg.norm(start.T, axis=-1, keepdims=True))
-    basis, diagonal, lengths = lax.scan(step, (jnp.zeros_like(first), first), length=steps)[1]
+    blank = jnp.zeros((steps, *first.shape), first.dtype)
+    state = _Recurrence(basis=blank, behind=blank[0], vector=first)
+    end, (diagonal, lengths) = lax.scan(step, state, jnp.arange(steps))
+    # Steps after the space is exhausted must not add Ritz values outside the spectrum.
+    diagonal = jnp.where((end.basis != 0).any(-1, keepdims=True), diagonal, diagonal[:1])
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))
     # `eigh` averages a matrix with its transpose, which mirrors the doubled lower band.
     bands = eye * diagonal.transpose(1, 2, 0) + 2 * below * lengths.transpose(1, 2, 0)
     values, vectors = jnp.linalg.eigh(bands)
-    return Krylov(basis=basis, lengths=lengths[..., 0], values=values, vectors=vectors)
+    return Krylov(basis=end.basis, lengths=lengths[..., 0], values=values, vectors=vectors)

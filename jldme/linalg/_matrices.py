@@ -77,10 +77,7 @@ def add(first: Matrix, second: Matrix, k: int | Array) -> Matrix:
 
     It is exact for square factors. Otherwise the trace that does not fit goes to the shift.
     """
-    if isinstance(first, DiagonalMatrix):
-        assert isinstance(second, DiagonalMatrix)
-        return DiagonalMatrix(diagonal=first.diagonal + second.diagonal)
-    assert isinstance(second, FactoredMatrix)
+    assert isinstance(first, FactoredMatrix) and isinstance(second, FactoredMatrix)
     dim, width = first.vectors.shape
     roots = jnp.hstack([term.vectors * jnp.sqrt(term.values)[None] for term in (first, second)])
     ones, shift = jnp.ones_like(first.values), first.shift + second.shift
@@ -89,5 +86,6 @@ def add(first: Matrix, second: Matrix, k: int | Array) -> Matrix:
     gram = exact_eigenpairs(matmul(roots.T, roots))
     shift += jnp.maximum(gram.values[width:].sum(), 0) / dim
     trace = gram.values[:width].sum() + shift * dim
+    k = jnp.asarray(k, shift.dtype)
     shift += divide(jnp.maximum(k * (gram.values[0] + shift) - trace, 0), dim - k)
     return FactoredMatrix(vectors=matmul(roots, gram.vectors[:, :width]), values=ones, shift=shift)

@@ -41,11 +41,34 @@ def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> 
     return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
 
 
+def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
+    """The pairs of largest value, whatever their signs. A shift of the operator changes no vector.
+
+    Each step takes the best block in the span of the last two and the product (Knyazev's LOBPCG).
+    """
+    dim, count = start.shape
+
+    def best_in(basis: Array) -> Eigenpairs:
+        small = exact_eigenpairs(matmul(basis.T, apply(operator, basis))).top(count)
+        return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
+
+    def step(_: int, state: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
+        pairs, before = state
+        residual = apply(operator, pairs.vectors) - pairs.vectors * pairs.values[None]
+        span = jnp.hstack([pairs.vectors, residual, before])
+        return best_in(jnp.linalg.qr(span)[0]), pairs.vectors
+
+    if 3 * count >= dim:
+        return best_in(jnp.eye(dim, dtype=start.dtype))
+    pairs, _ = lax.fori_loop(0, steps, step, (best_in(jnp.linalg.qr(start)[0]), start))
+    return pairs
+
+
 def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
     """Multiply one `(d, 1)` column `steps` times. The operator's squared norm must fit in a float."""
 
-    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        product = state[1]
+    def step(i: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, product = state
         vector = divide(product, jnp.linalg.norm(product))
         return vector, apply(operator, vector)
 

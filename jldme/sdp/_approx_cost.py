@@ -1,6 +1,5 @@
 """ApproxCost: the least Ky Fan norm of a second moment, over weights within a budget."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, usable_rows
+from jldme._programs import compiled
 from jldme._record import record
 from jldme._rows._frame import centre, usable_budget
 from jldme._status import Status, first_failure
@@ -75,13 +75,20 @@ def approx_cost(
     _inputs.check_config(config)
     static_rank = min(rank, X.shape[1]) if isinstance(rank, int) else None
     result = _approx_cost(
-        key, X, budget, nu.astype(X.dtype), static_rank or rank, tol, static_rank, config
+        key,
+        X,
+        budget,
+        nu.astype(X.dtype),
+        static_rank or rank,
+        tol,
+        static_rank=static_rank,
+        config=config,
     )
     _inputs.raise_for_bad_input(result.status)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@compiled
 def _approx_cost(
     key: Array,
     X: Array,
@@ -89,6 +96,7 @@ def _approx_cost(
     nu: Array,
     rank: Array,
     tol: Array,
+    *,
     static_rank: int | None,
     config: Config,
 ) -> Cost:

@@ -8,9 +8,8 @@ from jax import Array
 from jldme._numerics import matmul
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._fantope import Projection, explicit
-from jldme.linalg._joint import diagonal_projection
 from jldme.linalg._kernel import Kernel
-from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, Matrix, quadratic_forms
+from jldme.linalg._matrices import FactoredMatrix, Matrix, quadratic_forms
 from jldme.linalg._operator import Operator, second_moment
 
 
@@ -23,36 +22,14 @@ class Response:
         log_partition: Its entropic value.
         load: An estimate of the mean of the gain's top k eigenvalues.
         guess: Where the next projection starts.
-        projection: The projection in implicit form, if the side is not diagonal.
+        projection: The projection in implicit form.
     """
 
     matrix: Matrix
     log_partition: Array
     load: Array
     guess: Array
-    projection: Projection | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class DiagonalConstraint:
-    """`A_i = entries[i] e_i e_i^T`, which says `w_i <= 1 / entries[i]`."""
-
-    entries: Array
-    k: int = 1
-
-    def first_guess(self, key: Array) -> Array:
-        return self.entries[:0]
-
-    def respond(self, key: Array, weights: Array, guess: Array) -> Response:
-        gains = weights * self.entries
-        return Response(*diagonal_projection(gains), gains.max(), guess)
-
-    def certify(self, key: Array, weights: Array, response: Response, wanted: Array) -> Array:
-        return response.load
-
-    def scores(self, matrix: Matrix) -> Array:
-        assert isinstance(matrix, DiagonalMatrix)
-        return matrix.diagonal * self.entries
+    projection: Projection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,21 +54,19 @@ class FactoredConstraint:
     def respond(self, key: Array, weights: Array, guess: Array) -> Response:
         gain, trace = self._weighted_sum(weights), (weights * self.squares.sum(-1)).sum()
         projection, guess = self.kernel.project(key, gain, self.k, guess, trace)
-        load = leading_sum(projection.gains.values, self.k) / self.k
+        load = leading_sum(projection.gains.values, self.k) / jnp.asarray(self.k, trace.dtype)
         return Response(
             explicit(projection, self.k), projection.log_partition, load, guess, projection
         )
 
     def certify(self, key: Array, weights: Array, response: Response, wanted: Array) -> Array:
-        assert response.projection is not None
         gain = self._weighted_sum(weights)
-        return self.kernel.certify(key, gain, self.k, response.projection, wanted) / self.k
+        return self.kernel.certify(key, gain, self.k, response.projection, wanted) / jnp.asarray(
+            self.k, weights.dtype
+        )
 
     def scores(self, matrix: Matrix) -> Array:
         """`<B_i, matrix>` for every i."""
         assert isinstance(matrix, FactoredMatrix)
         forms = quadratic_forms(matrix, matmul(self._rows(), matrix.vectors), self.squares.ravel())
         return forms.reshape(self.squares.shape).sum(-1)
-
-
-Constraint = DiagonalConstraint | FactoredConstraint

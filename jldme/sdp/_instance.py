@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme._config import Config
@@ -11,7 +12,7 @@ from jldme._edge import _inputs
 from jldme._numerics import as_unit, norm
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import choose_kernel
-from jldme.sdp._constraint import Constraint, DiagonalConstraint, FactoredConstraint
+from jldme.sdp._constraint import FactoredConstraint
 
 # Factors this much larger than the smallest are shrunk to that size. Their weights are negligible
 # either way, and a pair that covers the shrunken matrices covers the real ones.
@@ -34,7 +35,7 @@ def as_factors(C: Any, D: Any, k: Any) -> tuple[Array, Array, int | Array]:
             f"k = {k} exceeds m = {D.shape[1]}, so no W has norm at most Tr W / k. For the"
             " constraint Tr(sum w_i B_i) <= k, pass k = m and D * sqrt(m / k)."
         )
-    dtype = jnp.result_type(C, D)
+    dtype = np.promote_types(C.dtype, D.dtype)
     return C.astype(dtype), D.astype(dtype), k
 
 
@@ -43,7 +44,8 @@ class Instance:
     """The instance with every factor divided by `unit`, or by more if it is huge.
 
     Attributes:
-        sides: The A side and the B side.
+        a: The A side, or its entries if it is diagonal.
+        b: The B side.
         traces: `Tr A_i + Tr B_i / k` after the division.
         unit: The size of the smallest factor pair.
         divisors: What each pair was divided by.
@@ -51,7 +53,8 @@ class Instance:
         status: Whether the instance can be solved. If not, harmless factors stand in for it.
     """
 
-    sides: tuple[Constraint, Constraint]
+    a: FactoredConstraint | Array
+    b: FactoredConstraint
     traces: Array
     unit: Array
     divisors: Array
@@ -63,9 +66,9 @@ class Instance:
         return weights / self.divisors / self.divisors
 
 
-def _constraint(factors: Array, k: int | Array, static_k: int | None, config: Config) -> Constraint:
-    if factors.ndim == 1:
-        return DiagonalConstraint(jnp.square(factors))
+def _constraint(
+    factors: Array, k: int | Array, static_k: int | None, config: Config
+) -> FactoredConstraint:
     kernel = choose_kernel(factors.shape[1], static_k, config.dense_limit, rough=False)
     return FactoredConstraint(factors.swapaxes(1, 2), jnp.square(factors).sum(1), k, kernel)
 
@@ -85,7 +88,8 @@ def normalise(
     divisors = jnp.where(fine, jnp.maximum(unit, sizes / _LARGEST), 1)
     C, D = (jnp.where(fine, F / divisors.reshape((n,) + (1,) * (F.ndim - 1)), 1) for F in (C, D))
     return Instance(
-        sides=(_constraint(C, 1, 1, config), _constraint(D, k, static_k, config)),
+        a=jnp.square(C) if C.ndim == 1 else _constraint(C, 1, 1, config),
+        b=_constraint(D, k, static_k, config),
         traces=jnp.where(fine, jnp.square(sizes / divisors), 1),
         unit=unit,
         divisors=divisors,

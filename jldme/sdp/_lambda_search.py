@@ -9,8 +9,8 @@ from jldme._record import choose, record
 from jldme._rows._frame import Frame
 from jldme.linalg._kernel import Kernel
 from jldme.sdp._bracket import Bracket
-from jldme.sdp._constraint import DiagonalConstraint, FactoredConstraint
-from jldme.sdp._multiplicative_weights import multiplicative_weights
+from jldme.sdp._capped import capped_packing
+from jldme.sdp._constraint import FactoredConstraint
 
 _MOST_HALVINGS = 32
 
@@ -32,10 +32,12 @@ def lambda_search(
     tol: float | Array,
     kernel: Kernel,
     max_iterations: int,
+    ceiling: float | Array = jnp.inf,
 ) -> Bracket:
     """Find the least lambda at which nearly unit weight fits in the budget at a cost of lambda.
 
     Half of `tol` goes to the weight that may be missing, and half to the width of the bracket.
+    The search stops once the cost cannot be below `ceiling`, or its solves have used `max_iterations`.
     """
     # Dividing the rows by the root of lambda / k is the same as multiplying the budget by it.
     budget = jnp.maximum(frame.budget, 1e-12)
@@ -45,20 +47,20 @@ def lambda_search(
         return (value >= 1 - tol / 2) | (upper < 1)
 
     def unfinished(state: _State) -> Array:
-        wide = state.bracket.lower < (1 - tol / 2) * state.bracket.upper
+        wide = state.bracket.lower < (1 - tol / 2) * jnp.minimum(state.bracket.upper, ceiling)
         return wide & (state.halvings < _MOST_HALVINGS) & ~state.stuck
 
     def halve(state: _State) -> _State:
         known, halvings = state.bracket, state.halvings
-        level = jnp.sqrt(known.lower) * jnp.sqrt(known.upper)
-        unit = as_unit(level / k)
-        limits = DiagonalConstraint(unit / budget)
-        found = multiplicative_weights(
+        level = jnp.sqrt(known.lower) * jnp.sqrt(jnp.minimum(known.upper, ceiling))
+        unit = as_unit(level / jnp.asarray(k, level.dtype))
+        found = capped_packing(
             jax.random.fold_in(key, halvings),
-            (limits, rows),
-            limits.entries + frame.squares / k,
+            unit / budget,
+            rows,
+            known.weights / unit,
             lambda value, upper: decided(value * unit, upper * unit),
-            max_iterations,
+            max_iterations - known.iterations,
         )
         weights, upper = jnp.minimum(found.weights * unit, frame.budget), found.upper * unit
         packed = found.weights.sum() * unit >= 1 - tol / 2

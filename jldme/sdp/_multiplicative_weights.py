@@ -1,37 +1,19 @@
 """The paper's PackingCoveringSolver loop, with working step sizes."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import as_unit, matmul
-from jldme._record import choose, record, zeros_like_result
+from jldme._record import record, zeros_like_result
 from jldme.linalg._joint import shares
-from jldme.linalg._matrices import Matrix, add, times
-from jldme.sdp._constraint import Constraint
-from jldme.sdp._step import COOLING, Step, adapt, blend, first_step
+from jldme.linalg._matrices import Matrix, times
+from jldme.sdp._certificates import Certificates, Enough, no_certificates
+from jldme.sdp._constraint import FactoredConstraint
+from jldme.sdp._step import COOLING, Step, adapt, blend, blend_matrices, first_step
 
 # A weight may fall this far below its start, in logarithms, so that it can still come back.
 _DEEPEST = 30.0
-
-
-@record
-class Certificates:
-    """The best solutions of the two problems so far.
-
-    Attributes:
-        weights: Feasible for the packing problem.
-        upper: The value of a feasible covering pair, and so a bound on any packing.
-        cover: That pair `(M, W)`, or `()` if it is not kept.
-        iterations: How many were used.
-    """
-
-    weights: Array
-    upper: Array
-    cover: tuple[Matrix, ...]
-    iterations: Array
 
 
 @record
@@ -61,9 +43,9 @@ class _State:
 
 def multiplicative_weights(
     key: Array,
-    sides: tuple[Constraint, Constraint],
+    sides: tuple[FactoredConstraint, FactoredConstraint],
     traces: Array,
-    enough: Callable[[Array, Array], Array],
+    enough: Enough,
     max_iterations: int | Array,
     keep_cover: bool = False,
 ) -> Certificates:
@@ -75,17 +57,12 @@ def multiplicative_weights(
     """
     log_start = jax.nn.log_softmax(-jnp.log(traces))
     start = jnp.exp(log_start)
-    guesses = tuple(
-        side.first_guess(k) for side, k in zip(sides, jax.random.split(key), strict=True)
-    )
-
-    def unfinished(state: _State) -> Array:
-        best = state.best
-        return ~enough(best.weights.sum(), best.upper) & (best.iterations < max_iterations)
+    *guess_keys, key = jax.random.split(key, 3)
+    guesses = tuple(side.first_guess(k) for side, k in zip(sides, guess_keys, strict=True))
 
     def iterate(state: _State) -> _State:
         best, t = state.best, state.best.iterations
-        keys = jax.random.split(jax.random.fold_in(key, t + 2), (2, 2))
+        keys = jax.random.split(jax.random.fold_in(key, t), (2, 2))
         trial = blend(state.average, jnp.exp(state.log_weights), t)
         heat = COOLING * (t + 1).astype(trial.dtype) / state.load
         a, b = (sides[i].respond(keys[0, i], heat * trial, state.guesses[i]) for i in (0, 1))
@@ -95,9 +72,8 @@ def multiplicative_weights(
         load = jnp.maximum(a.load, b.load) / heat
 
         if keep_cover:
-            rate = blend(jnp.zeros_like(load), jnp.ones_like(load), t)
             cover = tuple(
-                add(times(old, 1 - rate), times(new, rate), side.k)
+                blend_matrices(old, new, t, side.k)
                 for old, new, side in zip(state.cover or pair, pair, sides, strict=True)
             )
             mean_scores = sides[0].scores(cover[0]) + sides[1].scores(cover[1])
@@ -119,12 +95,7 @@ def multiplicative_weights(
         log_weights = jnp.maximum(state.log_weights + state.step.size * slack, log_start - _DEEPEST)
         log_weights = jax.nn.log_softmax(log_weights)
         return _State(
-            best=Certificates(
-                weights=jnp.where(feasible.sum() > best.weights.sum(), feasible, best.weights),
-                upper=upper,
-                cover=choose(upper < best.upper, feasible_cover, best.cover or feasible_cover),
-                iterations=t + 1,
-            ),
+            best=best.improved(feasible, value * stretch, feasible_cover),
             log_weights=log_weights,
             average=blend(state.average, jnp.exp(log_weights), t),
             cover=cover,
@@ -135,23 +106,18 @@ def multiplicative_weights(
         )
 
     def first_state(cover: tuple[Matrix, ...]) -> _State:
-        load = matmul(start, traces)
-        best = Certificates(
-            weights=0 * start,
-            upper=jnp.full_like(load, jnp.inf),
-            cover=cover,
-            iterations=jnp.int32(0),
-        )
         return _State(
-            best=best,
+            best=no_certificates(start, cover),
             log_weights=log_start,
             average=start,
             cover=cover,
             scores=jnp.zeros_like(start),
-            load=load,
+            load=matmul(start, traces),
             guesses=guesses,
             step=first_step(start),
         )
 
     no_cover = zeros_like_result(lambda: iterate(first_state(())).cover) if keep_cover else ()
-    return lax.while_loop(unfinished, iterate, first_state(no_cover)).best
+    return lax.while_loop(
+        lambda state: state.best.unfinished(enough, max_iterations), iterate, first_state(no_cover)
+    ).best

@@ -5,20 +5,21 @@ such that  sum_i w_i A_i <= I                such that  <A_i, M> + <B_i, W> >= 1
            |sum_i w_i B_i|_k <= k,  w >= 0              |W| <= Tr W / k,  M, W >= 0
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
+from jldme._programs import compiled
 from jldme._record import record
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
+from jldme.sdp._capped import capped_packing
+from jldme.sdp._constraint import FactoredConstraint
 from jldme.sdp._instance import Instance, as_factors, normalise
 from jldme.sdp._multiplicative_weights import multiplicative_weights
 from jldme.sdp._step import ROUNDING
@@ -87,7 +88,12 @@ def _solve(
         return enough(value / margin, upper * margin)
 
     limit = jnp.where(fine, config.max_iterations, 0)
-    found = multiplicative_weights(key, instance.sides, instance.traces, done, limit, keep_cover)
+    if isinstance(instance.a, FactoredConstraint):
+        found = multiplicative_weights(
+            key, (instance.a, instance.b), instance.traces, done, limit, keep_cover
+        )
+    else:
+        found = capped_packing(key, instance.a, instance.b, None, done, limit, keep_cover)
     weights = jnp.where(fine, instance.original(found.weights / margin), jnp.nan)
     weights = jnp.where(unbounded, jnp.where(instance.unbounded, jnp.inf, 0), weights)
     stretch = margin / instance.unit / instance.unit
@@ -119,14 +125,15 @@ def _decide(key: Array, instance: Instance, tol: Array, config: Config) -> Decis
     return Decision(is_packing=packing.value >= 1 - tol, M=M, W=W, **vars(packing))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 6, 7))
+@compiled
 def _compiled(
-    form: Callable[..., T],
     key: Array,
     C: Array,
     D: Array,
     k: Array,
     tol: Array,
+    *,
+    form: Callable[..., T],
     static_k: int | None,
     config: Config,
 ) -> T:
@@ -141,7 +148,9 @@ def _call(
 ) -> T:
     key, (C, D, k), tol = _inputs.as_key(key), as_factors(C, D, k), _inputs.as_tolerance(tol)
     _inputs.check_config(config)
-    return _compiled(form, key, C, D, k, tol, k if isinstance(k, int) else None, config)
+    return _compiled(
+        key, C, D, k, tol, form=form, static_k=k if isinstance(k, int) else None, config=config
+    )
 
 
 def solve_packing(

@@ -5,6 +5,7 @@ from jax import Array
 
 from jldme._numerics import matmul
 from jldme._record import record
+from jldme.linalg._matrices import Matrix, add, times
 
 # After t iterations the gain is COOLING * t times the constraint matrix over its norm.
 COOLING = 2.0
@@ -34,3 +35,9 @@ def adapt(step: Step, move: Array) -> Step:
 def blend(average: Array, new: Array, iteration: Array) -> Array:
     """Nesterov's running average, in which iteration t counts t + 1 times."""
     return average + 2 / (iteration.astype(new.dtype) + 2) * (new - average)
+
+
+def blend_matrices(average: Matrix, new: Matrix, iteration: Array, k: int | Array) -> Matrix:
+    """The same for the matrix player's moves."""
+    rate = 2 / (iteration.astype(new.trace().dtype) + 2)
+    return add(times(average, 1 - rate), times(new, rate), k)

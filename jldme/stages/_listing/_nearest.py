@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._numerics import as_unit, matmul
-from jldme._record import CACHE, choose, largest_divisor, map_in_batches, record
+from jldme._record import choose, map_in_batches, record
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -24,6 +24,8 @@ _WIDEST_PASS = 64
 # In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
 # every far-off pair of close entries would need a pass of its own.
 _RIVALS = 15
+# The rows whose distances fit in a cache.
+_BATCH = 2048
 
 
 @record
@@ -121,7 +123,7 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         return lax.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
     # Every batch takes its rows from all over X, so that none moves between devices.
-    batches = largest_divisor(len(X), 4 * len(X) * _WIDEST_PASS // CACHE)
+    batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) % i == 0)
     strided = X.reshape(-1, batches, X.shape[1])
     return lax.map(lambda i: labels_of(strided[:, i]), jnp.arange(batches)).T.ravel()
 

@@ -45,15 +45,27 @@ class View:
         return jnp.where(self.whole, rows, matmul(matmul(rows, self.basis), self.basis.T))
 
 
+def narrowed(
+    key: Array,
+    frame: Frame,
+    start: Bracket,
+    rank: Array,
+    plan: Plan,
+    ceiling: float | Array = jnp.inf,
+) -> Bracket:
+    """The paper's ApproxCost, as far as the cost may be below `ceiling`."""
+    return lambda_search(
+        key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations, ceiling
+    )
+
+
 def by_lambda_search(
     dice: Dice, frame: Frame, start: Bracket, rank: Array, plan: Plan, wanted: Array
 ) -> Bracket:
     """The paper's ApproxCost, and the top eigenspace of its weights."""
 
     def search() -> Bracket:
-        found = lambda_search(
-            dice.solve_key, frame, start, rank, _PAPER_TOL, plan.kernel, plan.config.max_iterations
-        )
+        found = narrowed(dice.solve_key, frame, start, rank, plan)
         moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
         pairs = (
             subspace_iteration(moment, start.basis, _POWER_STEPS)
@@ -81,7 +93,7 @@ def solve(
     start = trace_bracket(frame, rank, guess, plan.route.rough)
     found = plan.route.narrow(dice, frame, start, rank, plan, jnp.asarray(wanted))
     return View(
-        log_cost=jnp.log(found.upper) + 2 * jnp.log(frame.unit),
+        log_cost=frame.log_square(found.upper),
         weights=found.weights,
         rank=rank,
         basis=jnp.where(jnp.arange(plan.rank)[None] < rank, found.basis[:, : plan.rank], 0),

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import divide, matmul
+from jldme._record import choose, map_in_batches, record
 from jldme._rows._frame import Frame, centre
 from jldme._weights import cheapest, spaced_sample
+from jldme.sdp._bracket import Bracket, trace_bracket
 from jldme.stages._plan import DRAWS_PER_UNIT, Plan
-from jldme.stages._search._cost import View, solve
+from jldme.stages._search._cost import View, narrowed
 from jldme.stages._search._dice import Dice
 
-_BATCH = 256
 # A probe is worth a full solve if its trace cost is this part of the present one.
 _PROMISE = 0.7
 
@@ -40,14 +41,11 @@ def _trace_costs(probes: Array, witnesses: Array, offsets: Array) -> Array:
     # probe look worse than it is, never better.
     margin = 1 + 8 * jnp.finfo(probes.dtype).eps
 
-    def costs(batch: Array) -> Array:
-        nearness = 2 * matmul(batch, witnesses.T) - margin * offsets[None]
-        nearest = lax.top_k(nearness, DRAWS_PER_UNIT)[0]
-        return margin * jnp.square(batch).sum(-1) - nearest.mean(-1)
+    def cost(probe: Array) -> Array:
+        nearest = lax.top_k(2 * matmul(witnesses, probe) - margin * offsets, DRAWS_PER_UNIT)[0]
+        return margin * jnp.square(probe).sum() - nearest.mean()
 
-    if len(probes) <= _BATCH:
-        return costs(probes)
-    return lax.map(lambda probe: costs(probe[None])[0], probes, batch_size=_BATCH)
+    return map_in_batches(cost, probes, len(witnesses))
 
 
 def by_trace(
@@ -61,7 +59,7 @@ def by_trace(
     # The present probe is the origin. It competes in front of the drawn ones.
     probes = jnp.pad(view.project(frame.rows(drawn)), ((1, 0), (0, 0)))
     # What lies outside V still costs at least its share rank / d.
-    squares = view.squares + (frame.squares - view.squares) * (view.rank / plan.dim)
+    squares = view.squares + (frame.squares - view.squares) * (view.rank.astype(X.dtype) / plan.dim)
     offsets = jnp.where(real, squares[witnesses], jnp.inf)
     costs = _trace_costs(probes, frame.rows(witnesses), offsets)
     best = probes[costs.argmin()]
@@ -71,25 +69,64 @@ def by_trace(
     return frame.mean(weights), costs.min() < _PROMISE * costs[0]
 
 
+@record
+class _Contest:
+    """The cheapest `probe` of those `tried`, and its `log_cost`."""
+
+    probe: Array
+    log_cost: Array
+    tried: Array
+
+
 def by_solving(
     dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
 ) -> tuple[Array, Array]:
-    """The paper's choice: the best of some random rows in V, by ApproxCost."""
+    """The paper's choice: the best of some random rows in V, by ApproxCost.
+
+    They are tried in the order of their lower bounds, and only for as long as they may win.
+    """
     guess_key, key = jax.random.split(dice.probe_key)
     drawn = _draw(dice, budget, plan)[0]
     here = frame.origin + frame.unit * frame.offset
     probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))
     guess = plan.kernel.first_guess(guess_key, X.dtype)
 
-    def cost(pair: tuple[Array, Array]) -> Array:
-        key, probe = pair
-        return solve(
-            dataclasses.replace(dice, solve_key=key),
-            centre(X, budget, probe),
-            view.rank,
-            guess,
-            plan,
-        ).log_cost
+    # The projection on V is in the Fantope, so it bounds every cost from below, as the trace does.
+    basis = jnp.where(view.whole, 0, view.basis)
 
-    costs = lax.map(cost, (jax.random.split(key, plan.probes), probes))
-    return probes[costs.argmin()], jnp.array(True)
+    def bracket(probe: Array) -> tuple[Frame, Bracket]:
+        frame = centre(X, budget, probe)
+        start, squares = (
+            trace_bracket(frame, view.rank, guess),
+            jnp.square(frame.times(basis)).sum(-1),
+        )
+        lower = jnp.maximum(start.lower, matmul(cheapest(squares, frame.budget), squares))
+        return frame, dataclasses.replace(start, lower=lower)
+
+    def log_bound(probe: Array) -> Array:
+        frame, start = bracket(probe)
+        return frame.log_square(start.lower)
+
+    bounds = lax.map(log_bound, probes)
+    order = jnp.argsort(bounds)
+
+    def may_win(state: _Contest) -> Array:
+        return (state.tried < plan.probes) & (bounds[order[state.tried]] < state.log_cost)
+
+    def try_next(state: _Contest) -> _Contest:
+        probe = probes[order[state.tried]]
+        frame, start = bracket(probe)
+        ceiling = jnp.exp(state.log_cost - 2 * jnp.log(frame.unit))
+        found = narrowed(
+            jax.random.fold_in(key, state.tried), frame, start, view.rank, plan, ceiling
+        )
+        log_cost = frame.log_square(found.upper)
+        probe, log_cost = choose(
+            log_cost < state.log_cost, (probe, log_cost), (state.probe, state.log_cost)
+        )
+        return _Contest(probe=probe, log_cost=log_cost, tried=state.tried + 1)
+
+    start = _Contest(
+        probe=probes[0], log_cost=jnp.full_like(frame.unit, jnp.inf), tried=jnp.int32(0)
+    )
+    return lax.while_loop(may_win, try_next, start).probe, jnp.array(True)

@@ -1,0 +1,62 @@
+"""The public kernels after their checks. `column` has the operator's height and type."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jldme._numerics import as_unit, matmul, norm
+from jldme.linalg._exponential import ScaledBlock, exponential_action, log_trace, root_sketch
+from jldme.linalg._fantope import Projection, implicit_projection
+from jldme.linalg._operator import Operator, apply, gaussian_block, scaled
+from jldme.linalg._power import Eigenpairs, leading_pairs, power_iteration, subspace_iteration
+
+# A product this many times the sketch's error is still right to within the sketch's own noise.
+_CLEARANCE = 4
+
+
+def power_method(operator: Operator, key: Array, column: Array, *, steps: int) -> Eigenpairs:
+    start = gaussian_block(key, column, 1)
+    unit = as_unit(norm(apply(operator, start)[:, 0]))
+    top = power_iteration(scaled(operator, 1 / unit), start, steps)
+    return Eigenpairs(values=unit * top.values, vectors=top.vectors)
+
+
+def pca(operator: Operator, key: Array, column: Array, *, rank: int, steps: int) -> Eigenpairs:
+    return subspace_iteration(operator, gaussian_block(key, column, rank), steps)
+
+
+def expm_action(
+    operator: Operator, block: Array, column: Array, *, steps: int
+) -> tuple[ScaledBlock, Array]:
+    block = block.astype(np.promote_types(block.dtype, column.dtype))
+    unit = as_unit(jnp.abs(block).max())
+    result, error = exponential_action(operator, block / unit, steps)
+    return ScaledBlock(block=result.block, log_scale=result.log_scale + jnp.log(unit)), error
+
+
+def estimate_log_trace(
+    operator: Operator, key: Array, column: Array, *, sketch_size: int, steps: int
+) -> tuple[Array, Array]:
+    sketch, error = root_sketch(operator, gaussian_block(key, column, sketch_size), steps)
+    return log_trace(sketch), error
+
+
+def estimate_log_inner_products(
+    operator: Operator, key: Array, column: Array, factors: Array, *, sketch_size: int, steps: int
+) -> Array:
+    sketch, error = root_sketch(operator, gaussian_block(key, column, sketch_size), steps)
+    lengths = norm(matmul(factors.swapaxes(1, 2), sketch.block).reshape(len(factors), -1))
+    floor = (
+        _CLEARANCE * error * norm(sketch.block.ravel()) * norm(factors.reshape(len(factors), -1))
+    )
+    return jnp.where(lengths >= floor, 2 * (jnp.log(lengths) + sketch.log_scale), jnp.nan)
+
+
+def fantope_projection(
+    G: Operator, key: Array, column: Array, *, k: int, sketch_size: int, steps: int
+) -> Projection:
+    top_key, sketch_key = jax.random.split(key)
+    # Holding more pairs than k keeps the rest of the spectrum clear of the cap.
+    top = leading_pairs(G, gaussian_block(top_key, column, min(2 * k + 2, len(column))), steps)
+    return implicit_projection(G, k, top, gaussian_block(sketch_key, column, sketch_size), steps)

@@ -4,7 +4,7 @@
 imported by name.
 """
 
-from jldme import datasets, linalg, sdp, stages
+from jldme import datasets, linalg, sdp, stages, tree
 from jldme._applications._assign import assign
 from jldme._applications._planted_partition import PlantedSets, planted_partition
 from jldme._applications._pool import pool
@@ -36,4 +36,5 @@ __all__ = [
     "sdp",
     "select",
     "stages",
+    "tree",
 ]

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import as_unit
-from jldme._record import record
+from jldme._result import public_record
 from jldme._status import Status
 
 
-@record
+@public_record
 class Candidates:
     """A list of candidate means, padded to a fixed capacity.
 

@@ -70,9 +70,12 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         signature, options = (structure, tuple(map(jax.typeof, leaves))), {}
         # Only an outermost `jit` may have options.
-        if is_direct(leaves) and jax.default_backend() == "cpu":
-            options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
+        if is_direct(leaves):
+            # An explicit transfer is allowed under `jax.transfer_guard`.
+            leaves = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
+            if jax.default_backend() == "cpu":
+                options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
         program = _program(function, tuple(settings.items()), tuple(options.items()), signature)
-        return program(*arguments)
+        return program(*jax.tree.unflatten(structure, leaves))
 
     return call

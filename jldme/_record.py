@@ -8,6 +8,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from jldme import _loops
+
 T = TypeVar("T")
 
 # The values that a processor's cache holds.
@@ -41,7 +43,7 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
         due, _ = state
         return due
 
-    _, result = jax.lax.while_loop(
+    _, result = _loops.while_loop(
         is_due, lambda _: (condition & False, compute()), (condition, otherwise)
     )
     return result

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jldme import _loops
 from jldme._numerics import divide, matmul
 
 # On this many rows an operation costs more to launch than to run, so one does the work of several.
@@ -44,7 +45,7 @@ def find_level(
         short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
         return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
 
-    found = lax.scan(next_digit, code(0), jnp.asarray(shifts))[0]
+    found = _loops.scan(next_digit, code(0), jnp.asarray(shifts))[0]
     return level(found), level(found + code(1 << last))
 
 

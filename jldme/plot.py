@@ -44,7 +44,9 @@ def _plane(means: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def plot_candidates(
     candidates: jldme.Candidates, X: Any, *, ax: Axes | None = None, max_rows: int = 5000
 ) -> Axes:
-    """Draw rows in their entry's colour, and each entry with a circle of twice its spread.
+    """Draw rows in their group's colour, and each entry with a circle of twice its spread.
+
+    A group has a solid circle and a plus, and an alternative a dashed circle and a cross.
 
     The plane is the best of many, in the span of the entries, at keeping close entries apart. Rows
     that no entry explains are grey. At most `max_rows` rows are drawn. Returns the axes.
@@ -53,11 +55,8 @@ def plot_candidates(
     size = int(candidates.size)
     if not size:
         raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")
-    X = X[
-        np.random.default_rng(0).permutation(len(X))[
-            : _inputs.as_static_count(max_rows, "max_rows")
-        ]
-    ]
+    max_rows = _inputs.as_static_count(max_rows, "max_rows")
+    X = X[np.random.default_rng(0).choice(len(X), min(max_rows, len(X)), replace=False)]
     labels, finite = np.asarray(jldme.assign(candidates, X)), np.isfinite(X).all(-1)
     means, spread = (
         np.asarray(x, np.float64)[:size] for x in (candidates.means, candidates.spread)
@@ -73,11 +72,17 @@ def plot_candidates(
     palette = np.delete(plt.get_cmap("tab10")(np.arange(10)), 7, axis=0)  # Its grey means no entry.
     colours = np.vstack([np.resize(palette, (size, 4)), [0.7, 0.7, 0.7, 1]])
     ax.scatter(points[:, 0], points[:, 1], s=5, c=colours[labels], alpha=0.4, linewidths=0)
-    ax.scatter(centres[:, 0], centres[:, 1], marker="+", c="black", s=50, zorder=3)
+    groups = np.asarray(candidates.is_group)[:size]
+    for chosen, marker, colour in ((groups, "+", "black"), (~groups, "x", "dimgrey")):
+        ax.scatter(centres[chosen, 0], centres[chosen, 1], marker=marker, c=colour, s=40, zorder=3)
     for j, (x, y) in enumerate(centres):
-        ax.add_patch(Circle((x, y), 2 * spread[j], fill=False, color=colours[j]))
-        ax.annotate(str(j), (x, y), xytext=(5, 5), textcoords="offset points", fontweight="bold")
+        style = {"color": colours[j]} if groups[j] else {"color": "dimgrey", "linestyle": "--"}
+        ax.add_patch(Circle((x, y), 2 * spread[j], fill=False, **style))
+        weight = "bold" if groups[j] else "normal"
+        ax.annotate(str(j), (x, y), xytext=(5, 5), textcoords="offset points", fontweight=weight)
     edge = 1.1 * (np.abs(centres).max(-1) + 3 * spread)[typical].max() or 1.0
     ax.set(xlim=(-edge, edge), ylim=(-edge, edge), aspect="equal")
-    ax.set_title(f"{size} entries; circles are twice the spread")
+    ax.set_title(
+        f"{groups.sum()} groups, {(~groups).sum()} alternatives (dashed); circles are twice the spread"
+    )
     return ax

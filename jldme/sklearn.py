@@ -8,10 +8,11 @@ import numpy as np
 
 import jldme
 from jldme._edge import _inputs
+from jldme._edge._host import missing_as_nan
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -30,7 +31,8 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         random_state: An integer, a `RandomState` or `None`, as usual in scikit-learn.
 
     Attributes:
-        cluster_centers_: `(clusters, d)`. Those that label a training row come first.
+        cluster_centers_: `(clusters, d)`. Those that label a training row come first, and the
+            alternatives last; `candidates_.is_group` tells them apart.
         labels_: The label of each training row; -1 if no centre explains it.
         spreads_: `(clusters,)`, each centre's `spread`.
         candidates_: The list itself, in the same order, for `jldme.select`.
@@ -48,15 +50,24 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def _rows(self, X: Any, least: int, reset: bool) -> np.ndarray:
+        rows = check_array(
+            missing_as_nan(X), ensure_all_finite=False, ensure_min_samples=least, estimator=self
+        )
+        # The columns' names are read off the original.
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return rows
+
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
         """Find the centres. `y` is ignored."""
         least = math.ceil((1 - 1e-6) / _inputs.as_alpha(self.alpha, None)[1])
-        X = validate_data(self, X, ensure_all_finite=False, ensure_min_samples=least)
+        X, config = self._rows(X, least, reset=True), self.config or jldme.Config()
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        found = jldme.output_list(key, X, self.alpha, config=self.config or jldme.Config())
-        found, labels = jax.device_get((found, jldme.assign(found, X)))
+        found = jldme.output_list(key, X, self.alpha, config=config)
+        found, labels = jax.device_get((found, jldme.assign(found, X, config=config)))
         # scikit-learn expects labels without gaps, so entries that label no row go last.
-        order = np.argsort(~np.isin(np.arange(len(found.valid)), labels), kind="stable")
+        unused = ~np.isin(np.arange(len(found.valid)), labels)
+        order = np.lexsort((~found.is_group, unused))
         self.candidates_ = jax.tree.map(lambda field: field[order] if field.ndim else field, found)
         self.cluster_centers_ = self.candidates_.means[: found.size]
         self.spreads_ = self.candidates_.spread[: found.size]
@@ -66,5 +77,5 @@ class ListDecoder(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row, or -1."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, ensure_all_finite=False)
-        return np.array(jldme.assign(self.candidates_, X), dtype=np.intp)
+        X, config = self._rows(X, 1, reset=False), self.config or jldme.Config()
+        return np.array(jldme.assign(self.candidates_, X, config=config), dtype=np.intp)

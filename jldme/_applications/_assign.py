@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
+from jldme._config import DEFAULT, Config
+from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
 from jldme._programs import compiled, is_direct
@@ -17,18 +19,20 @@ from jldme._rows._held import on_device, working_dtype
 from jldme.stages._listing._nearest import nearest_entry, residuals
 
 
-def assign(candidates: Candidates, X: Any) -> Array:
+def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
     """For each row of X, the index of the nearest group whose `reach` it is in, else -1.
 
-    Rows that are not finite get -1. X need not be the data that the list came from.
+    Rows that are not finite get -1. X need not be the data that the list came from, and no label
+    depends on the other rows. Of `config`, `progress` and `vectorize` apply.
     """
     X = rows_for(candidates, X, "X")
+    _inputs.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
     if not is_direct(candidates, X):
-        return _assign(candidates, on_device(X, dtype))
+        return _assign(candidates, on_device(X, dtype), lockstep=config.vectorize)
     labels = np.empty(len(X), np.int32)
-    for places, rows in stream(X, cut(*X.shape), dtype):
-        labels[places] = np.asarray(_assign(candidates, rows))[: len(places)]
+    for places, rows in stream(X, cut(*X.shape), dtype, progress=config.progress):
+        labels[places] = jax.device_get(_assign(candidates, rows, lockstep=None))[: len(places)]
     return jax.device_put(labels)
 
 
@@ -38,5 +42,5 @@ def _labels(candidates: Candidates, X: Array) -> Array:
 
 
 @compiled
-def _assign(candidates: Candidates, X: Array) -> Array:
-    return run(_labels, *lax.stop_gradient((candidates, X)), lockstep=None)
+def _assign(candidates: Candidates, X: Array, *, lockstep: bool | None) -> Array:
+    return run(_labels, *lax.stop_gradient((candidates, X)), lockstep=lockstep)

@@ -7,15 +7,24 @@ from jldme._edge import _inputs
 from jldme._rows._held import Rows
 
 
-def check_candidates(candidates: Any) -> None:
+def check_candidates(candidates: Any, trees: bool = False) -> None:
     _inputs.check_type(candidates, Candidates, "candidates", "the result of output_list")
+    if not trees and not hasattr(candidates.means, "shape"):
+        raise TypeError(
+            "candidates.means is a pytree. Use jldme.tree.select and jldme.tree.assign, or flatten"
+            " the rows and call jldme.output_list."
+        )
+
+
+def check_single(candidates: Candidates) -> None:
+    if candidates.valid.ndim != 1:
+        raise ValueError("candidates is a batch of lists. Use jax.vmap, or jldme.pool them first.")
 
 
 def rows_for(candidates: Any, rows: Any, name: str) -> Rows:
     """Rows that can be compared with a single list."""
     check_candidates(candidates)
-    if candidates.means.ndim != 2:
-        raise ValueError("candidates is a batch of lists. Use jax.vmap, or jldme.pool them first.")
-    rows = _inputs.as_held_rows(rows, name)
+    check_single(candidates)
+    rows = _inputs.as_queries(rows, name)
     _inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

@@ -8,14 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, matmul, norm
 from jldme._programs import compiled
-from jldme._record import record
+from jldme._result import public_record
 from jldme._status import Status, first_failure
 from jldme.stages._decode import decode
 from jldme.stages._plan import Plan
@@ -26,7 +27,7 @@ MOST_SPARSE_VERTICES = 20_000
 _REESTIMATES = 3
 
 
-@record
+@public_record
 class PlantedSets:
     """A list of vertex sets, padded to a fixed capacity.
 
@@ -111,7 +112,8 @@ def planted_partition(
     result = _planted_sets(
         key, adjacency, alpha, _as_rates(a, b, n), plan=make_plan(config, alpha, floor, n)
     )
-    if not _inputs.is_traced(result.status) and result.status == Status.TOO_FEW_ROWS:
+    status = result.status
+    if not _inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
         raise ValueError(
             "adjacency has too few finite rows for alpha, or alpha * n < 1. Clean it, or change alpha."
         )
@@ -159,7 +161,7 @@ def _sets_from(
 
     first = read(means)
     # Re-estimation makes a model graph exact but can ruin a real one, so both versions are listed.
-    sets = jnp.concatenate([lax.fori_loop(0, _REESTIMATES, reestimate, first), first])
+    sets = jnp.concatenate([_loops.fori_loop(0, _REESTIMATES, reestimate, first), first])
     valid = jnp.tile(valid, 2) & sets.any(-1)
     signs = jnp.where(sets, 1, -1).astype(means.dtype)
     same = matmul(signs, signs.T) == sets.shape[1]

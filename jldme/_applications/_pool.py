@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._applications._checks import check_candidates
 from jldme._candidates import Candidates, pack
 from jldme._edge import _inputs
@@ -44,7 +45,7 @@ def _pool(members: list[Candidates], tol: Array) -> Candidates:
         repeated = (kept & (norm(means - means[j][None]) <= tol * every.spread[j])).any()
         return kept.at[j].set(every.valid[j] & ~repeated)
 
-    kept = lax.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+    kept = _loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
     status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
     return pack(
         means, every.spread, every.radius, every.reach, jnp.where(kept, every.weight, 0), status

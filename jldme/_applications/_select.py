@@ -2,8 +2,8 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jldme._applications._checks import rows_for
@@ -26,13 +26,14 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     finite under tracing.
     """
     trusted = rows_for(candidates, trusted, "trusted")
-    if not _inputs.is_traced(trusted) and not np.isfinite(trusted).all(-1).any():
-        raise ValueError("trusted has no finite row. Pass at least one clean row.")
     convert = padded if is_direct(candidates, trusted) else on_device
-    return _select(candidates, convert(trusted, working_dtype(candidates.means.dtype)))
+    index, any_usable = _select(candidates, convert(trusted, working_dtype(candidates.means.dtype)))
+    if not _inputs.is_traced(any_usable) and not jax.device_get(any_usable):
+        raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
+    return index
 
 
-def _tournament(means: Array, valid: Array, trusted: Array) -> Array:
+def _tournament(means: Array, valid: Array, trusted: Array) -> tuple[Array, Array]:
     usable = usable_rows(trusted)
     count = usable.sum()
 
@@ -45,9 +46,9 @@ def _tournament(means: Array, valid: Array, trusted: Array) -> Array:
         return jnp.where(valid & (median > distances / 2), distances, 0).max()
 
     index = jnp.where(valid, lax.map(farthest_victor, means), jnp.inf).argmin()
-    return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32)
+    return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32), count > 0
 
 
 @compiled
-def _select(candidates: Candidates, trusted: Array) -> Array:
+def _select(candidates: Candidates, trusted: Array) -> tuple[Array, Array]:
     return run(_tournament, *lax.stop_gradient((candidates.means, candidates.valid, trusted)))

@@ -4,11 +4,9 @@ A concrete value that is wrong raises. A traced one cannot, so the compiled prog
 again and report a `Status`.
 """
 
-import inspect
+import contextlib
 import math
 import numbers
-import os
-import warnings
 from typing import Any
 
 import jax
@@ -17,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._edge._resolution import check_resolution
-from jldme._rows._held import Rows, on_device, working_dtype
+from jldme._edge._host import host_array, not_rectangular
+from jldme._edge._resolution import check_range, check_resolution
+from jldme._rows._held import MOST_ROWS, Rows, is_wide, on_device, working_dtype
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.
@@ -31,25 +30,24 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def warn(message: str) -> None:
-    """Warn from the user's own line, however deep the call."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
-
-
 def _describe(value: Any) -> str:
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         return f"an array of shape {tuple(value.shape)} and dtype {value.dtype}"
     return repr(value) if isinstance(value, numbers.Number | None) else f"a {type(value).__name__}"
 
 
+def _wrapped(raw: Any) -> Any:
+    """A raw key belongs to JAX's default generator, unless it has the shape of another's."""
+    for generator in (None, "threefry2x32", "rbg"):
+        with contextlib.suppress(TypeError):
+            return jax.random.wrap_key_data(raw, impl=generator)
+    return raw
+
+
 def as_key(key: Any) -> Array:
     """A single typed key, from a key of either style."""
-    dtype = getattr(key, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
-        key = jax.random.wrap_key_data(key, impl="threefry2x32" if key.shape[-1] == 2 else "rbg")
+    if isinstance(getattr(key, "dtype", None), np.dtype) and key.dtype == np.uint32:
+        key = _wrapped(key)
     if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         raise TypeError(
             f"key must be a JAX PRNG key, not {_describe(key)}. The key is the first argument;"
@@ -62,32 +60,14 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def _host_array(value: Any, name: str) -> np.ndarray:
-    if hasattr(value, "todense"):
-        raise TypeError(f"{name} must be dense, not {type(value).__name__}. Pass {name}.todense().")
-    try:
-        if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-            return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-        array = np.asarray(value)
-        if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
-            # Data frames with mixed or nullable columns arrive as objects; a missing value is NaN.
-            if hasattr(value, "to_numpy") and hasattr(value, "isna"):
-                return value.to_numpy(dtype=np.float64, na_value=np.nan)
-            return array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    return array
-
-
-def _as_real(value: Any, name: str, axes: tuple[str, ...], group: float | None) -> Rows:
-    """A real array with the named axes, none empty, where and as it is held.
-
-    With `group`, the array is data, and is refused if the cast to the working type would blur a
-    group that holds this fraction of its rows.
-    """
+def as_numbers(value: Any, name: str) -> Rows:
+    """A real array of any shape, where and as it is held."""
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-        value = jnp.asarray(value)
-    array = value if isinstance(value, Array) else _host_array(value, name)
+        try:
+            value = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise not_rectangular(value, name, error) from None
+    array = value if isinstance(value, Array) else host_array(value, name)
     if not any(
         jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
     ):
@@ -95,6 +75,12 @@ def _as_real(value: Any, name: str, axes: tuple[str, ...], group: float | None) 
             f"{name} must hold real numbers, not {array.dtype}. Encode text as numbers, and put the"
             " real and imaginary parts of complex data in separate columns."
         )
+    return array
+
+
+def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Rows:
+    """The same with the named axes, none of them empty."""
+    array = as_numbers(value, name)
     if array.ndim != len(axes):
         hints = {
             array.ndim > len(axes): " Use jax.vmap for a batch, or reshape.",
@@ -109,21 +95,25 @@ def _as_real(value: Any, name: str, axes: tuple[str, ...], group: float | None) 
         raise ValueError(
             f"{name} is empty, with shape {array.shape}. Pass at least one row and column."
         )
+    return array
 
-    wide = array.dtype.itemsize >= (4 if jnp.issubdtype(array.dtype, jnp.integer) else 8)
-    if (
-        wide
+
+def _is_narrowed(array: Rows) -> bool:
+    """Whether the working type has fewer digits than the array, and the host can see both."""
+    return (
+        is_wide(array.dtype)
         and working_dtype(array.dtype) == np.float32
         and not is_traced(array)
         and getattr(array, "is_fully_addressable", True)
-    ):
-        check_resolution(np.asarray(array), name, group)
-    return array
+    )
 
 
 def as_floats(value: Any, name: str, axes: tuple[str, ...]) -> Array:
     """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it."""
-    return on_device(_as_real(value, name, axes, None))
+    array = _as_real(value, name, axes)
+    if _is_narrowed(array):
+        check_range(jax.device_get(array), name)
+    return on_device(array)
 
 
 def count_axes(value: Any) -> int | None:
@@ -133,14 +123,27 @@ def count_axes(value: Any) -> int | None:
     return getattr(value, "ndim", None)
 
 
-def as_held_rows(X: Any, name: str = "X", alpha: float = DEFAULT_FLOOR) -> Rows:
-    """Data, with one observation in each row. It is neither copied nor cast."""
-    return _as_real(X, name, ("rows", "columns"), alpha)
+def as_queries(X: Any, name: str) -> Rows:
+    """Rows that are each judged alone, so that none can be a reason to refuse the others."""
+    X = _as_real(X, name, ("rows", "columns"))
+    if len(X) > MOST_ROWS:
+        raise ValueError(
+            f"{name} has {len(X):,} rows, and the limit is {MOST_ROWS:,}. Pass a part."
+        )
+    return X
 
 
-def as_rows(X: Any, name: str = "X", alpha: float = DEFAULT_FLOOR) -> Array:
+def as_held_rows(X: Any, alpha: float) -> Rows:
+    """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
+    X = as_queries(X, "X")
+    if _is_narrowed(X):
+        check_resolution(jax.device_get(X), "X", alpha)
+    return X
+
+
+def as_rows(X: Any, alpha: float = DEFAULT_FLOOR) -> Array:
     """The same, on the device and in the working type."""
-    return on_device(as_held_rows(X, name, alpha))
+    return on_device(as_held_rows(X, alpha))
 
 
 def as_scalar(value: Any, name: str) -> float | Array:
@@ -239,13 +242,13 @@ def check_columns(rows: Array, name: str, columns: int, owner: str) -> None:
 
 
 def check_finite(array: Array, name: str) -> None:
-    if not is_traced(array) and not np.isfinite(array).all():
+    if not is_traced(array) and not np.isfinite(jax.device_get(array)).all():
         raise ValueError(f"{name} must be finite. Remove its NaN and infinite entries.")
 
 
 def raise_for_bad_input(status: Array) -> None:
     """Raise what the compiled program found wrong with concrete arguments."""
     if not is_traced(status):
-        code = Status(int(status))
+        code = Status(int(jax.device_get(status)))
         if code not in (Status.SUCCESS, Status.UNBOUNDED, Status.ITERATION_LIMIT):
             raise ValueError(code.message)

@@ -1,64 +1,90 @@
 """Whether float32 can stand in for wider data while JAX's 64-bit mode is off."""
 
 import math
-import warnings
+import zlib
 
 import numpy as np
+
+from jldme._edge._warn import warn
 
 _REMEDY = (
     "Turn on 64-bit mode with jax.config.update('jax_enable_x64', True) or JAX_ENABLE_X64=1,"
     " or shift and scale {name} first."
 )
-# Each sampled row is compared with its neighbour of this rank.
-_NEIGHBOUR = 4
-_MOST_ROWS = 1024
-# A row is blurred if rounding moves it, relative to its neighbour, by this part of their distance.
+_LARGEST, _SMALLEST = float(np.finfo(np.float32).max) / 4, 1e-36
+# A row is blurred if rounding moves it, relative to a neighbour, by this part of their distance.
 _BLUR = 0.1
+# That neighbour has this rank in a sample of so many rows for each 1 / alpha, within these limits.
+_NEIGHBOUR, _SAMPLED, _FEWEST_ROWS, _MOST_ROWS = 4, 12, 32, 1024
+# A first look, which can only warn, compares this many columns.
+_COLUMNS = 128
+# A refusal rests on this many rows for each 1 / alpha. A group of alpha n rows then gets less than
+# the second part of its share with probability below 1e-7.
+_CONFIRMED, _SHARE = 64, 0.25
 
 
-def _blur(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row: the cast's error against its neighbour, and their gap in two norms."""
-    rank = min(_NEIGHBOUR, len(rows) - 1)
-    neighbours = [np.argpartition(np.abs(rows - row).max(-1), rank)[rank] for row in rows]
+def check_range(array: np.ndarray, name: str) -> None:
+    """Refuse an argument other than data if float32 cannot hold it."""
+    sizes = np.abs(array)
+    if (np.isfinite(sizes) & (sizes > _LARGEST)).any() or 0 < sizes.max() < _SMALLEST:
+        raise ValueError(
+            f"{name} has values beyond the range of float32. {_REMEDY.format(name=name)}"
+        )
+
+
+def _rounding(rows: np.ndarray) -> np.ndarray:
     cast = rows.astype(np.float32).astype(rows.dtype)
-    cast[np.abs(cast) < np.finfo(np.float32).tiny] = 0  # XLA flushes subnormal numbers.
-    gaps = rows - rows[neighbours]
-    error = np.hypot.reduce(np.abs(gaps - (cast - cast[neighbours])), axis=-1)
-    return error, np.abs(gaps).max(-1), np.hypot.reduce(np.abs(gaps), axis=-1)
+    return rows - np.where(np.abs(cast) < np.finfo(np.float32).tiny, 0, cast)  # XLA flushes these.
 
 
-def check_resolution(array: np.ndarray, name: str, group: float | None) -> None:
-    """Refuse an array that float32 would ruin.
+def _is_blurred(row: np.ndarray, sample: np.ndarray) -> bool:
+    """A large constant, such as a missing-value code, rounds alike in both and blurs nothing."""
+    if len(sample) < 2:
+        return False
+    gaps, rank = np.abs(sample - row).max(-1), min(_NEIGHBOUR, len(sample) - 1)
+    neighbour = np.argpartition(gaps, rank)[rank]
+    error = np.hypot.reduce(np.abs(_rounding(row) - _rounding(sample[neighbour])))
+    return error > _BLUR * gaps[neighbour]
 
-    For data, only damage to rows that might be the honest `group` counts: a few wild rows are
-    outliers, and a large constant, such as a missing-value code, blurs nothing.
-    """
-    remedy, largest = _REMEDY.format(name=name), float(np.finfo(np.float32).max) / 4
-    sizes = np.abs(array) if group is None else np.maximum(array.max(-1), -1.0 * array.min(-1))
-    beyond = np.isfinite(sizes) & (sizes > largest)
-    vanishing = (sizes > 0) & (sizes < 1e-36)
-    if group is None:
-        if beyond.any() or (vanishing.any() and not (sizes >= 1e-36).any()):
-            raise ValueError(f"{name} has values beyond the range of float32. {remedy}")
-        return
-    if max(beyond.mean(), vanishing.mean()) >= group / 2:
-        raise ValueError(f"{name} has many rows beyond the range of float32. {remedy}")
 
-    usable = np.flatnonzero(sizes <= largest)
-    count = min(len(usable), math.ceil(3 * _NEIGHBOUR / group) + 32, _MOST_ROWS)
-    if count < 2:
-        return
-    rows = array[np.random.default_rng(0).choice(usable, count, replace=False)].astype(np.float64)
-    error, gap, distance = _blur(rows)
-    blurred = error > _BLUR * gap
-    if blurred.mean() < group / 2:
-        return
-    message = (
-        f"float32 cannot resolve the spread of {blurred.mean():.0%} of the rows of {name}. {remedy}"
+def _draw(X: np.ndarray, count: float, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).choice(len(X), min(math.ceil(count), len(X)), replace=False)
+
+
+def _has_a_sharp_group(X: np.ndarray, sample: np.ndarray, alpha: float, seed: int) -> bool:
+    places, sharp = _draw(X, _CONFIRMED / alpha, seed), 0
+    for place in places:
+        row = X[place].astype(np.float64)
+        sharp += np.abs(row).max() <= _LARGEST and not _is_blurred(row, sample)
+        if sharp >= _SHARE * alpha * len(places):
+            return True
+    return False
+
+
+def check_resolution(X: np.ndarray, name: str, alpha: float) -> None:
+    """Warn if float32 ruins enough rows to be a group. Refuse only if it leaves no group sharp."""
+    count = min(_SAMPLED / alpha + _FEWEST_ROWS, _MOST_ROWS)
+    drawn = X[_draw(X, count, 0)].astype(np.float64)
+    sizes = np.abs(drawn).max(-1)
+    beyond, sample = (np.isfinite(sizes) & (sizes > _LARGEST)).sum(), drawn[sizes <= _LARGEST]
+    rounding = np.abs(_rounding(sample)).sum(0)
+    # The columns that round worst, and an even choice of all.
+    columns = np.union1d(
+        np.argsort(-rounding)[: _COLUMNS // 2], np.linspace(0, X.shape[1] - 1, _COLUMNS, dtype=int)
     )
-    # While another group is sharp, and the blur is small beside its size, the answer is of use.
-    scales = np.sort(distance[~blurred & (distance > 0)])
-    least = math.ceil(group / 3 * count)
-    if len(scales) < least or np.median(error[blurred]) > scales[least - 1]:
-        raise ValueError(message)
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+    narrow = sample[:, columns]
+    blurred = sum(_is_blurred(row, narrow) for row in narrow) if rounding.any() else 0
+    if beyond + blurred < _SHARE * alpha * len(drawn):
+        return
+    damage = {
+        f"cannot hold about {beyond / len(drawn):.0%} of the rows of {name}": beyond,
+        f"cannot resolve the spread of about {blurred / len(drawn):.0%} of the rows of {name}": blurred,
+    }
+    found = "float32 " + ", and ".join(text for text, rows in damage.items() if rows)
+    # The data seed this draw, so that whoever orders the rows cannot know which are looked at.
+    if not _has_a_sharp_group(X, sample, alpha, zlib.crc32(drawn.tobytes())):
+        raise ValueError(f"{found}, which leaves too few for alpha. {_REMEDY.format(name=name)}")
+    warn(
+        f"{found}. They are set aside or blurred, so the answer holds only if the honest rows are"
+        f" among the others. {_REMEDY.format(name=name)}"
+    )

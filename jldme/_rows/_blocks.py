@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._progress import show_progress
 from jldme._rows._held import Rows, fetch, padded_size, padding
 
@@ -49,14 +50,16 @@ def cut(n: int, d: int, wanted: int = 1) -> Blocks:
 
 
 def stream(
-    X: Rows, blocks: Blocks, dtype: Any, least: int = 1
+    X: Rows, blocks: Blocks, dtype: Any, least: int = 1, progress: bool = False
 ) -> Iterator[tuple[np.ndarray, Array]]:
     """For a direct call: each block's row numbers, and its rows padded to at least `least`."""
     rows = blocks.lanes * blocks.length
     size = least if rows <= least else padded_size(rows, X.shape[1])
-    for places in blocks.places(len(X)):
+    for i, places in enumerate(blocks.places(len(X))):
         index = np.pad(places, (0, size - len(places)), constant_values=-1)
         yield places, fetch(X, index, dtype)
+        if progress:
+            show_progress((i + 1) / blocks.count, task="pass")
 
 
 def fold(
@@ -70,11 +73,9 @@ def fold(
 ) -> T:
     """Apply `step(state, rows, count)` to every block. The rows beyond `count` are padding."""
     if not isinstance(X, jax.core.Tracer):
-        for i, (places, rows) in enumerate(stream(X, blocks, dtype, least)):
+        for places, rows in stream(X, blocks, dtype, least, progress):
             # Waiting keeps the host from reading far ahead of the device.
             state = step(jax.block_until_ready(state), rows, np.int32(len(places)))
-            if progress:
-                show_progress((i + 1) / blocks.count, task="pass")
         return state
     if blocks.count == 1:
         return step(state, X.astype(dtype), np.int32(len(X)))
@@ -88,4 +89,4 @@ def fold(
         rows = jnp.where(new[None, :, None], rows, padding(dtype))
         return step(state, rows.reshape(-1, X.shape[1]), blocks.lanes * new.sum(dtype=jnp.int32))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks.count), one_block, state)
+    return _loops.fori_loop(jnp.int32(0), jnp.int32(blocks.count), one_block, state)

@@ -24,10 +24,14 @@ _FEWEST_ROWS = 16
 MOST_ROWS = 2**31 - 1
 
 
+def is_wide(dtype: Any) -> bool:
+    """Whether float32 has too few digits for this type."""
+    return dtype.itemsize >= (4 if jnp.issubdtype(dtype, jnp.integer) else 8)
+
+
 def working_dtype(dtype: Any) -> np.dtype:
     """Float32, or float64 for wide numbers if JAX allows it."""
-    wide = dtype.itemsize >= (4 if jnp.issubdtype(dtype, jnp.integer) else 8)
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_wide(dtype) else np.float32)
 
 
 def on_device(X: Rows, dtype: Any = None) -> Array:

@@ -7,6 +7,7 @@ cancel.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import as_unit, matmul, usable_rows
 from jldme._record import record
 from jldme._rows._held import padding
@@ -75,4 +76,4 @@ def lift(span: Span, coordinates: Array) -> Array:
 
     units = as_unit(jnp.abs(coordinates).max(-1, keepdims=True))
     points = jnp.pad(coordinates[:, :n] / units, ((0, 0), (0, d - n)))
-    return span.origin[None] + units * lax.fori_loop(0, -(-n // size), reflect, points)
+    return span.origin[None] + units * _loops.fori_loop(0, -(-n // size), reflect, points)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jldme._edge import _inputs
+from jldme._edge._warn import warn
 from jldme._programs import compiled
 from jldme.linalg import _programs
 from jldme.linalg._exponential import ScaledBlock
@@ -78,7 +79,7 @@ def _call(kernel: Callable[..., T], operator: Operator, *arguments: Any, **count
 
 def _check_steps(error: Array, steps: int) -> None:
     if not _inputs.is_traced(error) and float(error) > _ROUGH:
-        _inputs.warn(
+        warn(
             f"With steps = {steps} the exponential is off by about {float(error):.0%} or more."
             " Raise steps to three times the root of the width of the operator's spectrum."
         )
@@ -177,7 +178,7 @@ def estimate_log_inner_products(
         steps=steps,
     )
     if not _inputs.is_traced(result) and np.isnan(result).any():
-        _inputs.warn(
+        warn(
             "Some inner products with factors lie below the floor that rounding sets, and are NaN."
             " Turn on 64-bit mode, or raise steps."
         )

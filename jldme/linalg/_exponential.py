@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import divide, norm
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._operator import Operator, scaled
 
@@ -14,7 +14,7 @@ from jldme.linalg._operator import Operator, scaled
 _ROUNDING = 16
 
 
-@record
+@public_record
 class ScaledBlock:
     """The block `exp(log_scale) * block`, which may be far too large or small for a float.
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._numerics import divide, matmul
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._exponential import exponential_action, log_trace, root_sketch
 from jldme.linalg._matrices import FactoredMatrix
 from jldme.linalg._operator import Operator, apply, deflated, project_out
 from jldme.linalg._power import Eigenpairs, exact_eigenpairs
 
 
-@record
+@public_record
 class Projection:
     """`W = V diag(weights) V^T + exp(log_rest) P exp(P G P) P`, with `P = I - V V^T`.
 

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._fantope import Projection
 from jldme.linalg._matrices import DiagonalMatrix
 
 
-@record
+@public_record
 class JointProjection:
     """The pair `(share * M, (1 - share) * W)`.
 

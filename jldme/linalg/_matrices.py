@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import divide, matmul
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._power import exact_eigenpairs
 
 
-@record
+@public_record
 class DiagonalMatrix:
     """The matrix with the `(d,)` array `diagonal` on its diagonal."""
 
@@ -27,7 +27,7 @@ class DiagonalMatrix:
         return self.diagonal.sum(-1)
 
 
-@record
+@public_record
 class FactoredMatrix:
     """The matrix `vectors @ diag(values) @ vectors.T + shift * I`.
 

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import divide, matmul, norm
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._operator import Operator, apply
 
 
-@record
+@public_record
 class Eigenpairs:
     """Eigenvalues and eigenvectors, exact or approximate.
 
@@ -33,7 +34,7 @@ def exact_eigenpairs(matrix: Array) -> Eigenpairs:
 def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> Eigenpairs:
     """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
 
-    basis = lax.fori_loop(
+    basis = _loops.fori_loop(
         0, steps, lambda _, block: jnp.linalg.qr(apply(operator, block))[0], start
     )
     product = apply(operator, basis)
@@ -60,7 +61,7 @@ def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
 
     if 3 * count >= dim:
         return best_in(jnp.eye(dim, dtype=start.dtype))
-    pairs, _ = lax.fori_loop(0, steps, step, (best_in(jnp.linalg.qr(start)[0]), start))
+    pairs, _ = _loops.fori_loop(0, steps, step, (best_in(jnp.linalg.qr(start)[0]), start))
     return pairs
 
 
@@ -72,7 +73,7 @@ def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
         vector = divide(product, jnp.linalg.norm(product))
         return vector, apply(operator, vector)
 
-    vector, product = lax.fori_loop(0, steps + 1, step, (start, start))
+    vector, product = _loops.fori_loop(0, steps + 1, step, (start, start))
     return Eigenpairs(values=(vector * product).sum(0), vectors=vector)
 
 
@@ -88,7 +89,7 @@ def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
         _, last = vectors
         return last, matmul(matmul(rows, last), rows)
 
-    before, after = norm(jnp.stack(lax.fori_loop(0, steps + 1, step, (start, start))))
+    before, after = norm(jnp.stack(_loops.fori_loop(0, steps + 1, step, (start, start))))
     return scale * divide(after, before)
 
 

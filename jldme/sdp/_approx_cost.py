@@ -11,7 +11,7 @@ from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import divide, usable_rows
 from jldme._programs import compiled
-from jldme._record import record
+from jldme._result import public_record
 from jldme._rows._frame import centre, usable_budget
 from jldme._status import Status, first_failure
 from jldme.linalg._bounds import ky_fan_norm
@@ -23,7 +23,7 @@ from jldme.sdp._saddle import saddle_point
 from jldme.sdp._step import ROUNDING
 
 
-@record
+@public_record
 class Cost:
     """The result of `approx_cost`. After bad input under tracing, the numbers are NaN.
 

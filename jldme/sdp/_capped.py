@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import as_unit, divide, matmul
 from jldme._record import record, zeros_like_result
 from jldme._weights import find_level, quantile
@@ -139,6 +140,6 @@ def capped_packing(
         )
 
     no_pair = zeros_like_result(lambda: iterate(first_state(())).best.cover) if keep_cover else ()
-    return lax.while_loop(
+    return _loops.while_loop(
         lambda state: state.best.unfinished(enough, max_iterations), iterate, first_state(no_pair)
     ).best

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit
 from jldme._record import choose, record
 from jldme._rows._frame import Frame
@@ -79,4 +80,4 @@ def lambda_search(
         return _State(bracket=narrower, halvings=halvings + 1, stuck=~packed & (upper >= 1))
 
     state = _State(bracket=start, halvings=jnp.int32(0), stuck=jnp.array(False))
-    return lax.while_loop(unfinished, halve, state).bracket
+    return _loops.while_loop(unfinished, halve, state).bracket

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, matmul
 from jldme._record import record, zeros_like_result
 from jldme.linalg._joint import shares
@@ -118,6 +119,6 @@ def multiplicative_weights(
         )
 
     no_cover = zeros_like_result(lambda: iterate(first_state(())).cover) if keep_cover else ()
-    return lax.while_loop(
+    return _loops.while_loop(
         lambda state: state.best.unfinished(enough, max_iterations), iterate, first_state(no_cover)
     ).best

@@ -15,7 +15,7 @@ from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._programs import compiled
-from jldme._record import record
+from jldme._result import public_record
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
 from jldme.sdp._capped import capped_packing
@@ -27,7 +27,7 @@ from jldme.sdp._step import ROUNDING
 T = TypeVar("T")
 
 
-@record
+@public_record
 class Packing:
     """The result of `solve_packing`. After bad input under tracing, the numbers are NaN.
 
@@ -47,7 +47,7 @@ class Packing:
     status: Array
 
 
-@record
+@public_record
 class Decision:
     """The result of `packing_covering_decision`. Both certificates are feasible; one also decides.
 

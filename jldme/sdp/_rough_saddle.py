@@ -1,8 +1,9 @@
 """ApproxCost as a saddle point, in the few long steps that a descent needs. Nothing is certified."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, matmul
 from jldme._record import choose, record, when
 from jldme._rows._frame import Frame
@@ -105,4 +106,4 @@ def rough_saddle_point(
         scale=jnp.sqrt(start.upper) * jnp.sqrt(start.lower),
         going=wanted & (start.lower < (1 - ROUGH_TOL) * start.upper),
     )
-    return lax.while_loop(lambda state: state.going, iterate, state).bracket
+    return _loops.while_loop(lambda state: state.going, iterate, state).bracket

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, divide, matmul
 from jldme._record import choose, record
 from jldme._rows._frame import Frame
@@ -95,4 +96,4 @@ def saddle_point(
         scale=jnp.sqrt(start.upper) * jnp.sqrt(start.lower),
         step=first_step(budget),
     )
-    return lax.while_loop(unfinished, iterate, state).bracket
+    return _loops.while_loop(unfinished, iterate, state).bracket

@@ -12,7 +12,7 @@ from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import matmul
 from jldme._programs import compiled
-from jldme._record import record
+from jldme._result import public_record
 from jldme._rows._frame import no_frame, usable_budget
 from jldme._status import Status, first_failure
 from jldme.stages._entries import Entries, without
@@ -24,7 +24,7 @@ from jldme.stages._search import _descend_cost, _dice, _list_loop, _warm_start
 T = TypeVar("T")
 
 
-@record
+@public_record
 class SanitizingTuple:
     """Either `mean` is near the honest mean, or `weights` hold few honest rows.
 

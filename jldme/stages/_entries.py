@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import as_unit, divide, matmul, norm
-from jldme._record import record
+from jldme._result import public_record
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
 
@@ -16,7 +16,7 @@ _POWER_STEPS = 12
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
 
 
-@record
+@public_record
 class Entries:
     """Groups of rows, one on each place of the leading axis. Lengths are in the data's units.
 

@@ -5,8 +5,9 @@ the cores into compact cells, which the tree can then join.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, divide
 from jldme._record import choose, record, take
 from jldme.stages._entries import Entries
@@ -64,7 +65,7 @@ def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, 
 
     nowhere = jnp.full(len(X), -1, jnp.int32)
     start = _Lloyd(cells=cores, labels=nowhere, changed=jnp.array(True), steps=jnp.int32(0))
-    end = lax.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
+    end = _loops.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
     return end.cells, end.labels
 
 

@@ -8,6 +8,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import as_unit, norm
 from jldme._record import choose, map_in_batches, put, record, take
 from jldme.stages._entries import Entries
@@ -83,7 +84,7 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
         )
 
     start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
-    end = lax.fori_loop(
+    end = _loops.fori_loop(
         0, jnp.where((cores.valid & (to_entry > near)).any(), 2 * count, 0), visit, start
     )
     return dataclasses.replace(

@@ -3,8 +3,9 @@
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import matmul
 from jldme._record import record, zeros_like_result
 from jldme.linalg._bounds import top_eigenvalue_bound
@@ -130,5 +131,5 @@ def filtered_moments(
 
     blank = zeros_like_result(_moments, starts[0], rows, squares, labels, failure)
     start = _Filter(moments=blank, labels=labels, cut=jnp.array(True), passes=jnp.int32(0))
-    end = lax.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
+    end = _loops.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
     return end.moments

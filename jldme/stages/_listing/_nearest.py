@@ -10,6 +10,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._candidates import Candidates
 from jldme._numerics import as_unit, matmul
 from jldme._record import choose, map_in_batches, record
@@ -76,7 +77,7 @@ def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: A
         _, waiting = state
         return waiting.any()
 
-    best, _ = lax.while_loop(any_waiting, one_pass, (_no_labels(X), valid))
+    best, _ = _loops.while_loop(any_waiting, one_pass, (_no_labels(X), valid))
     return best.labels
 
 
@@ -120,7 +121,7 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
 
         count = blurred.sum(-1).max()
         start = dataclasses.replace(_no_labels(rows), labels=rough)
-        return lax.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
+        return _loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
     # Every batch takes its rows from all over X, so that none moves between devices.
     batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) % i == 0)

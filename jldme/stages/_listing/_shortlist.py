@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import norm
 from jldme._record import record, take
 from jldme.stages._entries import Entries
@@ -78,7 +79,7 @@ def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist
     def has_room(state: _Picks) -> Array:
         return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
 
-    listed = lax.while_loop(
+    listed = _loops.while_loop(
         has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)
     ).listed
     # Ties keep their order, which is the order of the joins.
@@ -86,7 +87,7 @@ def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist
     slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)
     # Each step doubles the distance that a pointer has climbed.
     climb = jnp.where(listed, places, tree.parent)
-    holder = slot[lax.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
+    holder = slot[_loops.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
     entries = take(nodes, chosen)
     return Shortlist(
         entries=dataclasses.replace(entries, weight=jnp.where(listed[chosen], entries.weight, 0)),

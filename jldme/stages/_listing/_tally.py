@@ -8,8 +8,9 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, usable_rows
 from jldme._record import put, record, take
 from jldme.stages._entries import SPREAD_FAILURE, Entries, join
@@ -85,6 +86,6 @@ def refined(tally: Tally, listed: Shortlist, n: Array) -> Entries:
 
     count = tally.rows.astype(n.dtype)
     pieces = dataclasses.replace(tally.pieces, weight=count / n, count=count)
-    entries = lax.fori_loop(0, (listed.above >= 0).sum(), pool_upwards, pieces)
+    entries = _loops.fori_loop(0, (listed.above >= 0).sum(), pool_upwards, pieces)
     reach = jnp.maximum(listed.entries.reach, entries.radius + _TAIL * entries.spread)
     return dataclasses.replace(entries, reach=reach)

@@ -4,8 +4,9 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._numerics import as_unit, divide, norm
 from jldme._record import put, record, take
 from jldme.stages._entries import Entries, join
@@ -102,7 +103,7 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
         price=forest.price,
         tries=jnp.int32(0),
     )
-    return lax.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
+    return _loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
 
 
 def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
@@ -159,4 +160,4 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     start = _Forest(
         tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0)
     )
-    return lax.while_loop(lambda forest: forest.joins < joins, step, start).tree
+    return _loops.while_loop(lambda forest: forest.joins < joins, step, start).tree

@@ -3,8 +3,9 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._record import choose, record, take
 from jldme._rows._frame import Frame, move
 from jldme.stages._plan import Plan
@@ -82,5 +83,5 @@ def descend_cost(
     row = random_row(dice.row[0], X, budget)
     nothing = Iterate(probe=row, log_cost=frame.unit, weights=budget, squares=budget)
     start = _Descent(best=nothing, frame=frame, probe=row, going=jnp.array(True), step=jnp.int32(0))
-    end = lax.while_loop(lambda state: state.going, advance, start)
+    end = _loops.while_loop(lambda state: state.going, advance, start)
     return end.best, plan.route.remove_weight(end.best.weights, end.best.squares), end.frame

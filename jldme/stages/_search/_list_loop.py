@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jldme import _loops
 from jldme._progress import show_progress
 from jldme._record import put, record
 from jldme._rows._frame import no_frame
@@ -47,7 +48,7 @@ def _loop(one_round: Callable[[_Search], _Search], start: _Search, plan: Plan) -
             jax.debug.callback(functools.partial(show_progress, task="search"), done)
         return state
 
-    return lax.while_loop(unfinished, step, start).cores
+    return _loops.while_loop(unfinished, step, start).cores
 
 
 def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import as_unit, matmul, norm
 from jldme._record import map_in_batches, record, when
 from jldme._rows._frame import centre
@@ -120,7 +121,7 @@ def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
         wins=jnp.array(False),
         looks=jnp.int32(0),
     )
-    return lax.while_loop(lambda s: ~s.wins & (s.looks <= len(s.lengths)), look, start)
+    return _loops.while_loop(lambda s: ~s.wins & (s.looks <= len(s.lengths)), look, start)
 
 
 @record
@@ -154,6 +155,6 @@ def descend_nearby(pool: Pool, X: Array, budget: Array, plan: Plan) -> tuple[Arr
 
     places = jnp.arange(len(index))
     start = _Move(order=places, squares=frame.squares, weights=frame.budget, mean=frame.offset)
-    last = lax.fori_loop(0, _MOVES + 1, move, start)
+    last = _loops.fori_loop(0, _MOVES + 1, move, start)
     removed = plan.route.remove_weight(last.weights, last.squares)
     return index[last.order], removed, dataclasses.replace(pool, lengths=best.lengths)

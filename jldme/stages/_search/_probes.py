@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme import _loops
 from jldme._numerics import divide, matmul
 from jldme._record import choose, map_in_batches, record
 from jldme._rows._frame import Frame, centre
@@ -129,4 +130,4 @@ def by_solving(
     start = _Contest(
         probe=probes[0], log_cost=jnp.full_like(frame.unit, jnp.inf), tried=jnp.int32(0)
     )
-    return lax.while_loop(may_win, try_next, start).probe, jnp.array(True)
+    return _loops.while_loop(may_win, try_next, start).probe, jnp.array(True)

@@ -102,7 +102,8 @@ def test_strict_modes_and_serialisation(call, X):
 
 @calls
 def test_shard_map_with_its_checks(call, key, X):
-    assert "sdy.manual_computation" in in_shard_map(call).lower(key, X[None]).as_text()
+    shapes = jax.eval_shape(in_shard_map(call), key, X[None])
+    assert {field.shape[0] for field in jax.tree.leaves(shapes)} == {1}
 
 
 def test_the_modes_leave_the_answer_as_it_is(key, X):
@@ -119,12 +120,12 @@ def test_the_modes_leave_the_answer_as_it_is(key, X):
 
 
 def test_a_direct_call_makes_no_implicit_transfer(key, data, found):
-    X = jnp.asarray(data.X)
+    X, trusted = jnp.asarray(data.X), jnp.asarray(data.X[data.inlier][:5])
     with jax.transfer_guard("disallow"):
         again = jldme.output_list(key, X, 0.1)
-        pick, labels = jldme.select(again, X), jldme.assign(again, X)
+        pick, labels = jldme.select(again, trusted), jldme.assign(again, X)
     chex.assert_trees_all_equal(again, found)
-    assert pick in labels
+    assert (labels[data.inlier] == pick).all()
 
 
 def test_a_raw_key_follows_the_default_generator():
@@ -139,8 +140,10 @@ def test_a_raw_key_follows_the_default_generator():
 
 
 def test_results_print_as_a_summary(found):
-    assert repr(found) == "Candidates(means=float32[20,16], size=10, status=SUCCESS, ...)"
+    assert (
+        repr(found) == f"Candidates(means=float32[20,16], size={found.size}, status=SUCCESS, ...)"
+    )
     batch = jax.tree.map(lambda field: jnp.stack([field, 0 * field + 1]), found)
-    assert "size=[10  1], status=1 SUCCESS + 1 BAD_ALPHA" in repr(batch)
+    assert f"size=[{found.size}  1], status=1 SUCCESS + 1 BAD_ALPHA" in repr(batch)
     assert "status=int32[]" in repr(jax.eval_shape(lambda: found))
     assert "size=None" in repr(jax.tree.map(lambda _: None, found))

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -12,8 +13,8 @@ T = TypeVar("T")
 
 
 @jax.custom_jvp
-def _constant(arguments: Any) -> Any:
-    return arguments
+def _constant(argument: Array) -> Array:
+    return argument
 
 
 @_constant.defjvp
@@ -22,6 +23,10 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
         "jldme's searches and solvers are not differentiable. Pass jax.lax.stop_gradient(X), and"
         " differentiate a mean over the rows that jldme.assign labels, or a function of the weights."
     )
+
+
+def _is_real(argument: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(argument).dtype, jnp.floating)
 
 
 def _batched_by_platform(program: Callable[..., T]) -> Callable[..., T]:
@@ -45,7 +50,7 @@ def run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True
     In `lockstep` under `vmap` the members share their launches, but each holds its own scratch
     memory and waits for the slowest in every loop. `None` leaves that choice to the platform.
     """
-    arguments = _constant(arguments)
+    arguments = jax.tree.map(lambda x: _constant(x) if _is_real(x) else x, arguments)
     if not lockstep:
         program = _batched_by_platform(program) if lockstep is None else sequential_vmap(program)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import divide, norm
+from jldme._record import when
 from jldme.linalg._bounds import ky_fan_bound, leading_sum
 from jldme.linalg._fantope import (
     Projection,
@@ -75,10 +76,9 @@ class Kernel:
         gains = projection.gains
         if self.dense:
             return leading_sum(gains.values, k)
-        return jax.lax.cond(
-            wanted,
-            lambda: ky_fan_bound(key, gain, k, gains.vectors),
-            lambda: jnp.asarray(jnp.inf, gains.values.dtype),
+        unknown = jnp.asarray(jnp.inf, gains.values.dtype)
+        return when(
+            wanted, lambda: ky_fan_bound(jax.random.clone(key), gain, k, gains.vectors), unknown
         )
 
 

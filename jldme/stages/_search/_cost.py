@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,7 +66,7 @@ def by_lambda_search(
     """The paper's ApproxCost, and the top eigenspace of its weights."""
 
     def search() -> Bracket:
-        found = narrowed(dice.solve_key, frame, start, rank, plan)
+        found = narrowed(jax.random.fold_in(dice.key, 0), frame, start, rank, plan)
         moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
         pairs = (
             subspace_iteration(moment, start.basis, _POWER_STEPS)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme import _loops
-from jldme._record import choose, record, take
+from jldme._record import choose, record
 from jldme._rows._frame import Frame, move
 from jldme.stages._plan import Plan
 from jldme.stages._search._cost import solve
@@ -63,7 +63,7 @@ def descend_cost(
     """
 
     def advance(state: _Descent) -> _Descent:
-        own = take(dice, state.step)
+        own = dice.at(state.step)
         frame = move(state.frame, X, budget, state.probe)
         view = solve(own, frame, rank, guess, plan, wanted=state.step > 0)
         new = Iterate(

@@ -19,8 +19,7 @@ class Dice:
         row: It picks the row that a descent starts from.
         support: It places the rows that stand in for the solver's weights.
         core: The same for the weights that are removed.
-        solve_key: For a solver that draws more.
-        probe_key: For a ranking that does.
+        key: For a solver or a ranking that draws more.
     """
 
     witnesses: Array
@@ -28,21 +27,23 @@ class Dice:
     row: Array
     support: Array
     core: Array
-    solve_key: Array
-    probe_key: Array
+    key: Array
+
+    def at(self, step: Array | int) -> "Dice":
+        """Those of one step."""
+        numbers = {name: field[step] for name, field in vars(self).items() if name != "key"}
+        return Dice(**numbers, key=jax.random.fold_in(self.key, step))
 
 
 def roll(keys: Array, steps: int, plan: Plan, dtype: Any) -> Dice:
     """From two keys. The default route leaves the second unused."""
     count = DRAWS_PER_UNIT * plan.units
     table = jax.random.uniform(keys[0], (steps, count + plan.probes + 3), dtype)
-    more = jax.random.split(keys[1], (2, steps))
     return Dice(
         witnesses=table[:, :count],
         probes=table[:, count:-3],
         row=table[:, -3],
         support=table[:, -2],
         core=table[:, -1],
-        solve_key=more[0],
-        probe_key=more[1],
+        key=keys[1],
     )

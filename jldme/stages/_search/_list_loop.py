@@ -58,7 +58,8 @@ def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> 
     rank, guess = rank_for(alpha, plan.dim), plan.kernel.first_guess(keys[-1, 1], X.dtype)
 
     def one_round(state: _Search) -> _Search:
-        dice = roll(keys[state.done], MOST_STEPS, plan, X.dtype)
+        # Each round takes keys of its own, which JAX's check for reuse cannot see.
+        dice = roll(jax.random.clone(keys)[state.done], MOST_STEPS, plan, X.dtype)
         _, weights, frame = descend_cost(dice, X, state.budget, rank, plan, state.memory, guess)
         index, kept = compact(dice.core[0], weights, plan.support(len(X)))
         core = summarise(X[index], kept, weights.sum() * alpha / 2, gaussian)

@@ -86,7 +86,7 @@ def by_solving(
 
     They are tried in the order of their lower bounds, and only for as long as they may win.
     """
-    guess_key, key = jax.random.split(dice.probe_key)
+    guess_key, key = jax.random.split(jax.random.fold_in(dice.key, 1))
     drawn = _draw(dice, budget, plan)[0]
     here = frame.origin + frame.unit * frame.offset
     probes = jnp.where(view.whole, X[drawn], here[None] + view.project(X[drawn] - here[None]))

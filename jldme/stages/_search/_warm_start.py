@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._record import take
 from jldme._rows._frame import centre
 from jldme.stages._plan import Plan
 from jldme.stages._search._cost import solve
@@ -21,10 +20,8 @@ def random_row(uniform: Array, X: Array, budget: Array) -> Array:
 def warm_start(key: Array, X: Array, budget: Array, rank: Array, plan: Plan) -> Array:
     """A first probe, near some tight group of rows."""
     keys = jax.random.split(key, 3)
-    dice, guess = (
-        take(roll(keys[:2], 1, plan, X.dtype), 0),
-        plan.kernel.first_guess(keys[2], X.dtype),
-    )
+    dice = roll(keys[:2], 1, plan, X.dtype).at(0)
+    guess = plan.kernel.first_guess(keys[2], X.dtype)
     frame = centre(X, budget, random_row(dice.row, X, budget))
     view = solve(dice, frame, rank, guess, plan, wanted=False)
     return plan.route.next_probe(dice, X, budget, frame, view, plan)[0]

@@ -5,22 +5,25 @@ mappings, and Linux ends a process at 65,530. So every signature gets a function
 those that have not been used for longest are let go. JAX's own caches are never touched.
 """
 
+import concurrent.futures
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, TypeVar
 
 import jax
 
 T = TypeVar("T")
 
-# A decoding uses five programs. The largest takes about 1,000 mappings, and the rest as many in all.
+# A decoding uses up to eight programs, which take about 2,000 mappings in all.
 MOST_PROGRAMS = 32
 # Our programs are many small kernels. These options halve the time that XLA spends on them for a
 # CPU, and leave their speed as it is.
 _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 # This one saves the most, but turns a scatter into a loop over its rows.
 _WITHOUT_SCATTERS = {"xla_cpu_use_fusion_emitters": False}
@@ -47,35 +50,67 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+@dataclasses.dataclass
+class _Program:
+    """A `jitted` function of one signature, and the shapes of its `results` once it is rehearsed."""
+
+    jitted: Any
+    results: Any = None
+
+
 @functools.lru_cache(MOST_PROGRAMS)
-def _program(
-    function: Callable[..., T], settings: tuple, options: tuple, signature: Hashable
-) -> Callable[..., T]:
-    def program(*arguments: Any) -> T:
+def _program(function: Callable, settings: tuple, options: tuple, signature: Hashable) -> _Program:
+    def program(*arguments: Any) -> Any:
         return function(*arguments, **dict(settings))
 
     program.__name__ = function.__name__
     known = {name: value for name, value in options if _is_known(name, value)}
-    return jax.jit(program, compiler_options=known or None)
+    return _Program(jax.jit(program, compiler_options=known or None))
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+class compiled(Generic[T]):
     """Like `jax.jit`. Positional arguments are traced, and keyword arguments are static.
 
     The keyword `scatters=True` is not passed on. It says that the program scatters many rows.
     """
 
-    @functools.wraps(function)
-    def call(*arguments: Any, scatters: bool = False, **settings: Hashable) -> T:
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.function = function
+
+    def program(
+        self, arguments: tuple, direct: bool, scatters: bool = False, **settings: Hashable
+    ) -> _Program:
         leaves, structure = jax.tree.flatten(arguments)
         signature, options = (structure, tuple(map(jax.typeof, leaves))), {}
         # Only an outermost `jit` may have options.
-        if is_direct(leaves):
-            # An explicit transfer is allowed under `jax.transfer_guard`.
-            leaves = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
-            if jax.default_backend() == "cpu":
-                options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
-        program = _program(function, tuple(settings.items()), tuple(options.items()), signature)
-        return program(*jax.tree.unflatten(structure, leaves))
+        if direct and jax.default_backend() == "cpu":
+            options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
+        return _program(self.function, tuple(settings.items()), tuple(options.items()), signature)
 
-    return call
+    def __call__(self, *arguments: Any, **settings: Any) -> T:
+        direct = is_direct(arguments)
+        if direct:
+            # An explicit transfer is allowed under `jax.transfer_guard`.
+            arguments = jax.tree.map(
+                lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), arguments
+            )
+        return self.program(arguments, direct, **settings).jitted(*arguments)
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[Callable[..., Any]]:
+    """Yields `call(function, ...)`, which returns only shapes, and compiles in the background.
+
+    So the programs of a direct call are compiled side by side, while Python traces the next.
+    """
+    with concurrent.futures.ThreadPoolExecutor() as threads:
+
+        def call(function: compiled, *arguments: Any, **settings: Any) -> Any:
+            program = function.program(arguments, True, **settings)
+            if program.results is None:
+                program.results = program.jitted.eval_shape(*arguments)
+                # If this fails, so will the real call, and raise the error.
+                threads.submit(program.jitted.lower(*arguments).compile)
+            return program.results
+
+        yield call

@@ -43,9 +43,10 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
         due, _ = state
         return due
 
-    _, result = _loops.while_loop(
-        is_due, lambda _: (condition & False, compute()), (condition, otherwise)
-    )
+    def turn(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return ~is_due(state), compute()
+
+    _, result = _loops.while_loop(is_due, turn, (condition, otherwise))
     return result
 
 

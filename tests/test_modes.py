@@ -146,4 +146,4 @@ def test_results_print_as_a_summary(found):
     batch = jax.tree.map(lambda field: jnp.stack([field, 0 * field + 1]), found)
     assert f"size=[{found.size}  1], status=1 SUCCESS + 1 BAD_ALPHA" in repr(batch)
     assert "status=int32[]" in repr(jax.eval_shape(lambda: found))
-    assert "size=None" in repr(jax.tree.map(lambda _: None, found))
+    assert "means=None" in repr(jax.tree.map(lambda _: None, found))

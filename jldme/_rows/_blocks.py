@@ -33,6 +33,10 @@ class Blocks:
     count: int
     length: int
 
+    def padded_size(self, d: int, least: int) -> int:
+        rows = self.lanes * self.length
+        return least if rows <= least else padded_size(rows, d)
+
     def places(self, n: int) -> Iterator[np.ndarray]:
         """Each block's row numbers."""
         lane = n // self.lanes
@@ -53,8 +57,7 @@ def stream(
     X: Rows, blocks: Blocks, dtype: Any, least: int = 1, progress: bool = False
 ) -> Iterator[tuple[np.ndarray, Array]]:
     """For a direct call: each block's row numbers, and its rows padded to at least `least`."""
-    rows = blocks.lanes * blocks.length
-    size = least if rows <= least else padded_size(rows, X.shape[1])
+    size = blocks.padded_size(X.shape[1], least)
     for i, places in enumerate(blocks.places(len(X))):
         index = np.pad(places, (0, size - len(places)), constant_values=-1)
         yield places, fetch(X, index, dtype)
@@ -63,15 +66,18 @@ def stream(
 
 
 def fold(
-    step: Callable[[T, Array, Any], T],
+    step: Callable[[T, Any, Any], T],
     state: T,
-    X: Rows,
+    X: Rows | jax.ShapeDtypeStruct,
     blocks: Blocks,
     dtype: Any,
     least: int,
     progress: bool,
 ) -> T:
     """Apply `step(state, rows, count)` to every block. The rows beyond `count` are padding."""
+    if isinstance(X, jax.ShapeDtypeStruct):
+        shape = blocks.padded_size(X.shape[1], least), X.shape[1]
+        return step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
     if not isinstance(X, jax.core.Tracer):
         for places, rows in stream(X, blocks, dtype, least, progress):
             # Waiting keeps the host from reading far ahead of the device.

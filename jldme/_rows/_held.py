@@ -57,8 +57,10 @@ def padding(dtype: Any) -> Any:
     return np.finfo(dtype).max
 
 
-def fetch(X: Rows, index: Array | np.ndarray, dtype: Any) -> Array:
+def fetch(X: Rows | jax.ShapeDtypeStruct, index: Array | np.ndarray, dtype: Any) -> Any:
     """The rows at `index`, in that type. Negative places, which come last, are padding."""
+    if isinstance(X, jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct((len(index), X.shape[1]), dtype)
     if isinstance(X, Array):
         return _gather(X, index, dtype=dtype)
     real = np.asarray(index)[np.asarray(index) >= 0]

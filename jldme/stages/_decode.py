@@ -4,6 +4,9 @@ Only the light pass sees all rows. The other programs have fixed sizes, and take
 """
 
 import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +16,7 @@ from jax import Array
 from jldme._candidates import Candidates, pack
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
-from jldme._programs import compiled, is_direct
+from jldme._programs import compiled, is_direct, rehearsal
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
 from jldme._rows._held import Rows, fetch, on_device, padded, working_dtype
@@ -92,38 +95,45 @@ def _lift(span: Span, found: Candidates) -> Candidates:
 
 
 def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
+    # A rehearsal would compile in vain for arguments that are committed to a device.
+    if is_direct(X) and not any(getattr(x, "committed", False) for x in (key, X)):
+        with rehearsal() as call:
+            _compose(call, key, jax.ShapeDtypeStruct(X.shape, X.dtype), alpha, plan)
+    return _compose(operator.call, key, X, alpha, plan)
+
+
+def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: Plan) -> Candidates:
     n, size, dtype = np.int32(len(X)), plan.sample_size(len(X)), alpha.dtype
-    places, key = _draw(key, n, size=size)
+    places, search_key, pass_key = call(_draw, key, n, size=size)
     sample = fetch(X, places, dtype)
+    cores, fine_alpha = call(_search, search_key, sample, n, alpha, plan=plan)
     if not plan.route.refines:
-        return _list_cores(key, sample, n, alpha, plan=plan)
-    draft, tally = _draft(key, sample, n, alpha, plan=plan, scatters=scatters(size, plan.rounds))
+        return call(_list_cores, cores, sample, n, alpha, plan=plan)
+    many = scatters(size, plan.rounds)
+    draft, tally = call(_draft, pass_key, sample, n, cores, fine_alpha, plan=plan, scatters=many)
     blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
     def step(tally: Tally, rows: Array, count: Array) -> Tally:
-        return _tally(
-            tally,
-            rows,
-            count,
-            draft,
-            np.int32(blocks.count),
-            scatters=scatters(len(rows), plan.capacity),
-        )
+        many = scatters(len(rows), plan.capacity)
+        return call(_tally, tally, rows, count, draft, np.int32(blocks.count), scatters=many)
 
-    return _finish(
-        fold(step, tally, X, blocks, dtype, size, plan.config.progress), draft, n, alpha, plan=plan
-    )
+    tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
+    return call(_finish, tally, draft, n, alpha, plan=plan)
 
 
 @compiled
-def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array]:
-    own, key = jax.random.split(key)
-    return sample_places(own, n, size), key
+def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array, Array]:
+    """The sample's places, and keys for the search and for the pass."""
+    own, search_key, pass_key = jax.random.split(key, 3)
+    return sample_places(own, n, size), search_key, pass_key
 
 
+@compiled
 def _search(
-    key: Array, sample: Array, drawn: Array, alpha: Array, plan: Plan
+    key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan
 ) -> tuple[Entries, Array]:
+    """The cores, and alpha with 1 in place of a bad one."""
+    drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     # With no budget the loops end at once, so a bad member of a batch costs nothing.
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
@@ -134,11 +144,9 @@ def _search(
 
 @compiled
 def _draft(
-    key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan
+    key: Array, sample: Array, n: Array, cores: Entries, alpha: Array, *, plan: Plan
 ) -> tuple[_Draft, Tally]:
-    search_key, key = jax.random.split(key)
     drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
-    cores, alpha = _search(search_key, sample, drawn, alpha, plan)
     cells, labels = settle(sample, usable_rows(sample), cores, drawn)
     tree = grow(cells, measured(sample, labels, cells), alpha)
     listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)
@@ -168,8 +176,7 @@ def _finish(tally: Tally, draft: _Draft, n: Array, alpha: Array, *, plan: Plan) 
 
 
 @compiled
-def _list_cores(key: Array, X: Array, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
-    cores, _ = _search(key, X, n.astype(X.dtype), alpha, plan)
+def _list_cores(cores: Entries, X: Array, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
     return _result(cores, usable_rows(X).sum(), n, alpha, plan)
 
 

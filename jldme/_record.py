@@ -33,10 +33,11 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(where, yes, no)
 
 
-def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if the condition holds, as a loop of at most one turn.
+def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:
+    """`compute(operand)` if the condition holds, as a loop of at most one turn.
 
     Unlike `lax.cond` it does not copy `otherwise`, and under `vmap` it is skipped if no member needs it.
+    XLA hoists out of the loop whatever does not depend on the operand, which should be small.
     """
 
     def is_due(state: tuple[jax.Array, T]) -> jax.Array:
@@ -44,7 +45,8 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
         return due
 
     def turn(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return ~is_due(state), compute()
+        due = is_due(state)
+        return ~due, compute(choose(due, operand, jax.tree.map(jnp.zeros_like, operand)))
 
     _, result = _loops.while_loop(is_due, turn, (condition, otherwise))
     return result

@@ -16,8 +16,8 @@ from jldme._rows._held import Rows, fetch, padded_size, padding
 
 T = TypeVar("T")
 
-# The usual number of values in a block, and the most: 32 and 256 MB in float32.
-_USUAL, _MOST = 2**23, 2**26
+# The usual number of values in a block, and the most: 16 and 256 MB in float32.
+_USUAL, _MOST = 2**22, 2**26
 # Float32 sums over more rows than this would lose their last terms.
 _MOST_ROWS = 2**18
 

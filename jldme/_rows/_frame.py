@@ -120,4 +120,4 @@ def move(frame: Frame, X: Array, budget: Array, probe: Array) -> Frame:
         squares=jnp.where(visible, squares, 0),
         budget=jnp.where(visible, budget, 0),
     )
-    return when(stale, lambda: centre(X, budget, probe), moved)
+    return when(stale, lambda probe: centre(X, budget, probe), probe, moved)

@@ -18,17 +18,20 @@ _NARROWEST = 64
 _SAVING = 4
 # It costs n^2 d, and the search about this many times n d for each unit of budget.
 _SEARCH_COST = 200
-# Reflections that are applied in one product.
-_PANEL = 64
+# Rows are reflected in so many panels, which bounds scratch memory, of at most so many rows.
+_PANELS, _WIDEST_PANEL = 8, 256
 
 
 @record
 class Span:
-    """An `origin`, and a basis as LAPACK's reflections: their `vectors` by row, and `scales`."""
+    """An `origin`, and a basis as panels of reflections.
+
+    Panel i takes a row x to `x - (x @ vectors[i].T) @ mixing[i] @ vectors[i]`.
+    """
 
     origin: Array
     vectors: Array
-    scales: Array
+    mixing: Array
 
 
 def span_width(n: int, d: int, units: int) -> int | None:
@@ -37,43 +40,65 @@ def span_width(n: int, d: int, units: int) -> int | None:
     return width if _SAVING * width <= d and n <= _SEARCH_COST * units else None
 
 
+def _reflected(rows: Array, vectors: Array, mixing: Array) -> Array:
+    return rows - matmul(matmul(matmul(rows, vectors.T), mixing), vectors)
+
+
+def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
+    """The reflections that clear the rows beyond the diagonal from column `start`, and what is left."""
+    size, columns = len(rows), jnp.arange(rows.shape[1])[None]
+    rest = jnp.where(columns < rows.shape[1] - start, jnp.roll(rows, -start, axis=1), 0)
+    raw, scales = jnp.linalg.qr(rest.T, mode="raw")
+    own = jnp.arange(size)[:, None]
+    vectors = jnp.roll(jnp.where(columns > own, raw, (columns == own).astype(raw.dtype)), start, 1)
+    overlaps = scales[:, None] * matmul(vectors, vectors.T)
+    mixing = lax.linalg.triangular_solve(
+        overlaps, jnp.diag(scales), left_side=True, unit_diagonal=True
+    )
+    return vectors, mixing, jnp.tril(raw[:, :size])
+
+
 def factor(X: Array, *, width: int) -> tuple[Span, Array]:
     """The basis, and the rows' coordinates in it. Unusable rows stay unusable."""
-    usable = usable_rows(X)
+    (n, d), usable = X.shape, usable_rows(X)
     sizes = jnp.where(usable, jnp.abs(X).max(-1), jnp.inf)
     # Taking off the smallest row at most doubles another, and removes what all have in common.
     origin = jnp.where(usable.any(), X[sizes.argmin()], 0)
     units = as_unit(jnp.where(usable, sizes, 1))[:, None]
-    vectors, scales = jnp.linalg.qr(
-        jnp.where(usable[:, None], (X - origin[None]) / units, 0).T, mode="raw"
+    size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
+    panels = -(-n // size)
+
+    def add_panel(i: Array, state: tuple[Span, Array]) -> tuple[Span, Array]:
+        (span, coordinates), start = state, i * size
+        own = start + jnp.arange(size, dtype=start.dtype)
+        real = (usable[own] & (own < n))[:, None]
+        rows = jnp.where(real, (X[own] - origin[None]) / units[own], 0)
+        rows = _loops.fori_loop(
+            0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), rows
+        )
+        vectors, mixing, corner = _panel(rows, start)
+        before = jnp.where(jnp.arange(width, dtype=start.dtype)[None] < start, rows[:, :width], 0)
+        return Span(
+            origin=origin,
+            vectors=span.vectors.at[i].set(vectors),
+            mixing=span.mixing.at[i].set(mixing),
+        ), coordinates.at[i].set(lax.dynamic_update_slice_in_dim(before, corner, start, axis=1))
+
+    vectors, mixing, blank = (jnp.zeros((panels, size, k), X.dtype) for k in (d, size, width))
+    span, coordinates = _loops.fori_loop(
+        0, panels, add_panel, (Span(origin=origin, vectors=vectors, mixing=mixing), blank)
     )
-    coordinates = jnp.pad(units * jnp.tril(vectors[:, : len(X)]), ((0, 0), (0, width - len(X))))
-    coordinates = jnp.where(usable[:, None], coordinates, padding(X.dtype))
-    return Span(origin=origin, vectors=vectors, scales=scales), coordinates
+    coordinates = units * coordinates.reshape(-1, width)[:n]
+    return span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
 def lift(span: Span, coordinates: Array) -> Array:
     """The points with these coordinates."""
-    n, d = span.vectors.shape
-    size = max(min(_PANEL, n // 8), 1)
+    panels, _, d = span.vectors.shape
 
-    def reflect(i: Array, points: Array) -> Array:
-        # The panels go from last to first. The final one overlaps, and skips what is done.
-        start = jnp.maximum(n - (i + 1) * size, 0)
-        own, columns = start + jnp.arange(size), jnp.arange(d)[None]
-        vectors = lax.dynamic_slice_in_dim(span.vectors, start, size)
-        vectors = jnp.where(
-            columns > own[:, None], vectors, (columns == own[:, None]).astype(vectors.dtype)
-        )
-        scales = jnp.where(own < n - i * size, span.scales[own], 0)[:, None]
-        amounts = lax.linalg.triangular_solve(
-            scales * matmul(vectors, vectors.T),
-            scales * matmul(vectors, points.T),
-            left_side=True,
-            unit_diagonal=True,
-        )
-        return points - matmul(amounts.T, vectors)
+    def undo(i: Array, points: Array) -> Array:
+        return _reflected(points, span.vectors[panels - 1 - i], span.mixing[panels - 1 - i].T)
 
     units = as_unit(jnp.abs(coordinates).max(-1, keepdims=True))
-    points = jnp.pad(coordinates[:, :n] / units, ((0, 0), (0, d - n)))
-    return span.origin[None] + units * _loops.fori_loop(0, -(-n // size), reflect, points)
+    points = jnp.pad(coordinates / units, ((0, 0), (0, d - coordinates.shape[1])))
+    return span.origin[None] + units * _loops.fori_loop(0, panels, undo, points)

@@ -76,10 +76,12 @@ class Kernel:
         gains = projection.gains
         if self.dense:
             return leading_sum(gains.values, k)
-        unknown = jnp.asarray(jnp.inf, gains.values.dtype)
-        return when(
-            wanted, lambda: ky_fan_bound(jax.random.clone(key), gain, k, gains.vectors), unknown
-        )
+
+        def bound(guess: Array) -> Array:
+            # The loop in `when` turns only once, which JAX's check for reuse cannot see.
+            return ky_fan_bound(jax.random.clone(key), gain, k, guess)
+
+        return when(wanted, bound, gains.vectors, jnp.full_like(gains.values[0], jnp.inf))
 
 
 def choose_kernel(dim: int, rank: int | None, dense_limit: int | None, *, rough: bool) -> Kernel:

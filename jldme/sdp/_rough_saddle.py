@@ -79,11 +79,11 @@ def rough_saddle_point(
         gaining = (t < _LEAST_ITERATIONS) | (estimate < _PROGRESS * known.upper)
         going = gaining & (known.lower < (1 - ROUGH_TOL) * upper) & (t < _MOST_ITERATIONS)
 
-        def move() -> Array:
+        def move(scores: Array) -> Array:
             stride = 1 / as_unit(_EXCESS * time * matmul(trial, scores))
             return move_weights(state.weights, stride * scores, budget, rough=True)
 
-        moved = when(going, move, state.weights)
+        moved = when(going, move, scores, state.weights)
         return _State(
             bracket=Bracket(
                 weights=best,

@@ -114,8 +114,7 @@ def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: P
     blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
     def step(tally: Tally, rows: Array, count: Array) -> Tally:
-        many = scatters(len(rows), plan.capacity)
-        return call(_tally, tally, rows, count, draft, np.int32(blocks.count), scatters=many)
+        return call(_tally, tally, rows, count, draft, np.int32(blocks.count))
 
     tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
     return call(_finish, tally, draft, n, alpha, plan=plan)

@@ -43,14 +43,6 @@ def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = Non
     return spread_out.sum(-1) if rows is None else matmul(spread_out, rows)
 
 
-def cell_products(rows: Array, labels: Array, vectors: Array) -> Array:
-    """The inner product of each row with its cell's vector."""
-    if scatters(len(labels), len(vectors)):
-        return (rows * vectors[labels]).sum(-1)
-    own = labels[:, None] == jnp.arange(len(vectors))[None]
-    return jnp.where(own, matmul(rows, vectors.T), 0).sum(-1)
-
-
 @record
 class Moments:
     """The mean and covariance of each of `c` cells.
@@ -72,20 +64,29 @@ class Moments:
     direction: Array
 
 
+def _along(rows: Array, labels: Array, vectors: Array) -> Array:
+    """The inner product of each row with its cell's vector."""
+    return matmul(rows, vectors[labels][..., None])[..., 0]
+
+
 @jax.jit
-def _moments(start: Array, rows: Array, squares: Array, labels: Array, failure: Array) -> Moments:
-    chex.assert_shape([squares, labels], rows.shape[:1])
-    cells = len(start)
-    ones = jnp.ones(len(rows), rows.dtype)
-    count = cell_sums(ones, labels, cells)
+def _moments(
+    start: Array, rows: Array, squares: Array, labels: Array, kept: Array, failure: Array
+) -> Moments:
+    chex.assert_shape([squares, kept], rows.shape[:2])
+    cells, kept = len(start), kept.astype(rows.dtype)
+    count = cell_sums(kept.sum(-1), labels, cells)
     share = 1 / jnp.maximum(count, 1)
-    mean = cell_sums(ones, labels, cells, rows) * share[:, None]
-    second = cell_sums(squares, labels, cells) * share
+
+    def means(weights: Array) -> Array:
+        return cell_sums(share[labels], labels, cells, matmul(weights[:, None], rows)[:, 0])
+
+    mean, second = means(kept), cell_sums((kept * squares).sum(-1), labels, cells) * share
     trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)
 
     def covariances(block: Array) -> Array:
-        moment = cell_sums(cell_products(rows, labels, block.T), labels, cells, rows)
-        return (moment * share[:, None] - mean * (mean * block.T).sum(-1, keepdims=True)).T
+        moment = means(kept * _along(rows, labels, block.T))
+        return (moment - mean * (mean * block.T).sum(-1, keepdims=True)).T
 
     krylov = lanczos(covariances, start.T, _LANCZOS_STEPS)
     variances = jnp.stack([trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)])
@@ -98,38 +99,45 @@ def _moments(start: Array, rows: Array, squares: Array, labels: Array, failure: 
 
 @record
 class _Filter:
-    """The `moments` of the last of some `passes`, the `labels` after it, and whether it `cut` any."""
+    """The `moments` of the last of some `passes`, the rows `kept` after it, and whether it `cut` any."""
 
     moments: Moments
-    labels: Array
+    kept: Array
     cut: Array
     passes: Array
 
 
 def filtered_moments(
-    starts: Array, rows: Array, squares: Array, labels: Array, least: Array, failure: Array
+    starts: Array,
+    rows: Array,
+    squares: Array,
+    labels: Array,
+    kept: Array,
+    least: Array,
+    failure: Array,
 ) -> Moments:
     """Moments of the cells, without the small groups that hide inside them.
 
     A cell of more than `least` rows loses those that lie far out along its top direction, if they
-    make most of the variance there. `rows` must be finite, and near the origin on the scale of
-    their cells. `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
+    make most of the variance there. `rows` come in tiles with one of the `labels` each, and only
+    those `kept` count. They must be finite, and near the origin on the scale of their cells.
+    `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
     """
     cells = starts.shape[1]
 
     def one_pass(state: _Filter) -> _Filter:
-        labels = state.labels
-        moments = _moments(starts[state.passes], rows, squares, labels, failure)
+        moments = _moments(starts[state.passes], rows, squares, labels, state.kept, failure)
         count = jnp.maximum(moments.count, 1)
-        centre = (moments.mean * moments.direction).sum(-1)
-        along = jnp.abs(cell_products(rows, labels, moments.direction) - centre[labels])
-        far = along > (_OUTLYING * _DEVIATION * cell_sums(along, labels, cells) / count)[labels]
-        blame = cell_sums(jnp.where(far, along**2, 0), labels, cells) / count
+        centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
+        along = jnp.where(state.kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
+        deviation = _DEVIATION * cell_sums(along.sum(-1), labels, cells) / count
+        far = along > _OUTLYING * deviation[labels][:, None]
+        blame = cell_sums(jnp.where(far, along**2, 0).sum(-1), labels, cells) / count
         guilty = (blame > moments.spread**2 / 2) & (count > least)
-        labels = jnp.where(far & guilty[labels], -1, labels)
-        return _Filter(moments=moments, labels=labels, cut=guilty.any(), passes=state.passes + 1)
+        kept = state.kept & ~(far & guilty[labels][:, None])
+        return _Filter(moments=moments, kept=kept, cut=guilty.any(), passes=state.passes + 1)
 
-    blank = zeros_like_result(_moments, starts[0], rows, squares, labels, failure)
-    start = _Filter(moments=blank, labels=labels, cut=jnp.array(True), passes=jnp.int32(0))
+    blank = zeros_like_result(_moments, starts[0], rows, squares, labels, kept, failure)
+    start = _Filter(moments=blank, kept=kept, cut=jnp.array(True), passes=jnp.int32(0))
     end = _loops.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
     return end.moments

@@ -27,6 +27,8 @@ _WIDEST_PASS = 64
 _RIVALS = 15
 # The rows whose distances fit in a cache.
 _BATCH = 2048
+# So few values gain less from batches than their launches cost.
+_UNBATCHED = 2**22
 
 
 @record
@@ -104,14 +106,14 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
     gaps, rivals, extent = map_in_batches(look_around, means, means.size)
     # An entry needs only as much resolution as tells it from the next one.
     scale = as_unit(jnp.maximum(width, jnp.where(gaps < jnp.inf, gaps, 0).max(-1)))
-    if not long:
-        return _by_products(X, entries, valid, scale)
     blurred = valid[:, None] & (
         _NEIGHBOURHOOD * jnp.maximum(gaps, width[:, None]) < extent[:, None]
     )
 
     def labels_of(rows: Array) -> Array:
         rough = _by_products(rows, entries, valid, scale)
+        if not long:
+            return rough
 
         def try_rival(rank: Array, best: _Labels) -> _Labels:
             rival = jnp.where((rough >= 0) & (gaps[rough, rank] < jnp.inf), rivals[rough, rank], -1)
@@ -123,6 +125,8 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         start = dataclasses.replace(_no_labels(rows), labels=rough)
         return _loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
+    if not long and X.size <= _UNBATCHED:
+        return labels_of(X)
     # Every batch takes its rows from all over X, so that none moves between devices.
     batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) % i == 0)
     strided = X.reshape(-1, batches, X.shape[1])
@@ -134,8 +138,8 @@ def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[A
 
     A row that turns out to be beyond reach gets the label -1.
     """
-    rows = (X - entries.means[labels]) * (1 / as_unit(entries.reach))[labels][:, None]
-    # The clip keeps a row that rounding let in from overflowing; it is out of reach either way.
-    rows = jnp.where(labels[:, None] >= 0, jnp.clip(rows, -2, 2), 0)
+    rows = (X - entries.means[labels]) * (1 / as_unit(entries.reach))[labels][..., None]
+    # Rows that are out of reach either way must stay finite.
+    rows = jnp.where(jnp.abs(rows) < 2, rows, 2)
     squares = jnp.square(rows).sum(-1)
     return rows, squares, jnp.where(squares <= 1, labels, -1)

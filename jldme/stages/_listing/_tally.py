@@ -13,6 +13,7 @@ from jax import Array
 from jldme import _loops
 from jldme._numerics import as_unit, usable_rows
 from jldme._record import put, record, take
+from jldme._rows._tiles import tile
 from jldme.stages._entries import SPREAD_FAILURE, Entries, join
 from jldme.stages._listing._moments import filtered_moments
 from jldme.stages._listing._nearest import nearest_entry, residuals
@@ -54,11 +55,14 @@ def add_block(
     usable, entries = usable_rows(X), listed.entries
     cell = nearest_entry(X, cells, cells.valid)
     labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
-    rows, squares, labels = residuals(X, labels, entries)
+    rows, labels, real = tile(X, labels, len(entries.weight))
+    rows, squares, reached = residuals(rows, labels[:, None], entries)
     unit = as_unit(entries.reach)
     # An entry's bound fails if that of any of its pieces does, in any block.
     failure = SPREAD_FAILURE / (blocks * ((listed.above >= 0).astype(X.dtype).sum() + 1))
-    found = filtered_moments(starts, rows, squares, labels, _SURPLUS * least, failure)
+    found = filtered_moments(
+        starts, rows, squares, labels, real & (reached >= 0), _SURPLUS * least, failure
+    )
     pieces = Entries(
         means=entries.means + unit[:, None] * found.mean,
         weight=found.count,

@@ -65,7 +65,7 @@ def by_lambda_search(
 ) -> Bracket:
     """The paper's ApproxCost, and the top eigenspace of its weights."""
 
-    def search() -> Bracket:
+    def search(start: Bracket) -> Bracket:
         found = narrowed(jax.random.fold_in(dice.key, 0), frame, start, rank, plan)
         moment = second_moment(frame.rows(), found.weights, plan.kernel.dense)
         pairs = (
@@ -77,7 +77,7 @@ def by_lambda_search(
         squares = jnp.where(inside, jnp.square(frame.times(pairs.vectors)), 0).sum(-1)
         return dataclasses.replace(found, basis=pairs.vectors, squares=squares)
 
-    return when(wanted, search, start)
+    return when(wanted, search, start, start)
 
 
 def by_rough_saddle(

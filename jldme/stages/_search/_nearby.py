@@ -116,7 +116,7 @@ def _best_probe(pool: Pool, X: Array, budget: Array) -> _Ranking:
 
     start = _Ranking(
         lengths=jnp.where(counts[::_SPACING], pool.lengths, jnp.inf),
-        probe=when(~counts[::_SPACING].any(), lambda: X[budget.argmax()], X[0]),
+        probe=when(~counts[::_SPACING].any(), lambda left: X[left.argmax()], budget, X[0]),
         unit=farthest,
         wins=jnp.array(False),
         looks=jnp.int32(0),

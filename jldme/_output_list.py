@@ -7,8 +7,12 @@ from jax import Array
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
+from jldme._edge._warn import warn
 from jldme.stages._decode import decode
 from jldme.stages._routes import make_plan
+
+# Below this a call takes minutes on a CPU.
+_SLOW_ALPHA = 5e-4
 
 
 def output_list(
@@ -47,6 +51,11 @@ def output_list(
         raise ValueError(
             f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
             " Pass at least 1 / alpha rows, or raise alpha."
+        )
+    if floor < _SLOW_ALPHA:
+        warn(
+            f"At alpha = {floor:g} the list has {2 / floor:,.0f} slots, and the time grows as their"
+            " square: a call takes minutes on a CPU, or more. Raise alpha if you can."
         )
     result = decode(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
     _inputs.raise_for_bad_input(result.status)

@@ -19,8 +19,8 @@ from jldme._numerics import usable_rows
 from jldme._programs import compiled, is_direct, rehearsal
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
-from jldme._rows._held import Rows, fetch, on_device, padded, working_dtype
-from jldme._rows._sample import sample_places
+from jldme._rows._held import Rows, on_device, padded, working_dtype
+from jldme._rows._sample import sample_places, sample_rows
 from jldme._rows._span import Span, factor, lift, span_width
 from jldme._status import Status
 from jldme.stages._entries import Entries
@@ -105,7 +105,7 @@ def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
 def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: Plan) -> Candidates:
     n, size, dtype = np.int32(len(X)), plan.sample_size(len(X)), alpha.dtype
     places, search_key, pass_key = call(_draw, key, n, size=size)
-    sample = fetch(X, places, dtype)
+    sample = sample_rows(X, places, dtype)
     cores, fine_alpha = call(_search, search_key, sample, n, alpha, plan=plan)
     if not plan.route.refines:
         return call(_list_cores, cores, sample, n, alpha, plan=plan)

@@ -14,6 +14,8 @@ SPREAD_FAILURE = 1e-3
 _POWER_STEPS = 12
 # So many radii and spreads hold nearly all of a group whose tail has not been measured.
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
+# Repeated rows lie exactly at the reach of a join, and rounding must not put them beyond it.
+_MARGIN = 1.001
 
 
 @public_record
@@ -63,7 +65,8 @@ def join(a: Entries, b: Entries) -> Entries:
         radius=jnp.hypot(within[0], between),
         spread=jnp.maximum(within[1], between),
         bound=jnp.hypot(within[2], between),
-        reach=jnp.maximum(
+        reach=_MARGIN
+        * jnp.maximum(
             jnp.where(p > 0, a.reach + q * gap, 0), jnp.where(q > 0, b.reach + p * gap, 0)
         ),
     )

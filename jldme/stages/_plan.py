@@ -24,6 +24,7 @@ _PROBES = 3
 DRAWS_PER_UNIT = 8
 # A sample within both limits is searched so quickly that a smaller one is not worth compiling.
 _FEW_ROWS, _FEW_VALUES = 512, 2**17
+_MANY_VALUES = 2**23
 
 
 def units(alpha: float) -> int:
@@ -122,7 +123,8 @@ class Plan:
             and size > 1
         ):
             size = (size + 1) // 2
-        return size
+        # In a large sample, padding costs more than a compilation.
+        return min(size, padded_size(n, self.dim)) if n * self.dim > _MANY_VALUES else size
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""

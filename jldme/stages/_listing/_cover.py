@@ -6,6 +6,7 @@ The error bound rests on the search and on this step alone; `docs/algorithm.md` 
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jldme import _loops
@@ -36,19 +37,19 @@ def tolerance(cores: Entries, alpha: Array) -> Array:
     return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
 
 
-def _gaps(cores: Entries, entries: Entries) -> Array:
-    """Each core's distance from the nearest entry, and from the nearest other core."""
+def _gaps(cores: Entries, entries: Entries) -> tuple[Array, Array]:
+    """Each core's distance from the nearest entry and from the nearest other core; that entry."""
     means = jnp.concatenate([entries.means, cores.means])
-    valid, places = (
-        jnp.concatenate([entries.valid, cores.valid]),
-        jnp.arange(-len(entries.means), len(cores.means)),
-    )
+    valid = jnp.concatenate([entries.valid, cores.valid])
+    places = jnp.arange(-len(entries.means), len(cores.means))
 
-    def gaps(j: Array) -> Array:
+    def gaps(j: Array) -> tuple[Array, Array]:
         distances = jnp.where(valid & (places != j), norm(means - cores.means[j][None]), jnp.inf)
-        return jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf).min(-1)
+        distances = jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf)
+        return distances.min(-1), distances[0].argmin()
 
-    return map_in_batches(gaps, jnp.arange(len(cores.means)), means.size).T
+    distances, nearest = map_in_batches(gaps, jnp.arange(len(cores.means)), means.size)
+    return distances.T, nearest
 
 
 def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
@@ -59,11 +60,17 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
     tolerance, as far as that costs no group its slot.
     """
     near = as_unit(tolerance(cores, alpha))
-    to_entry, to_core = _gaps(cores, entries)
+    (to_entry, to_core), nearest = _gaps(cores, entries)
     # A core's range is the radius of a ball about it whose cores weigh a unit.
     wide = jnp.maximum(near, as_unit(jnp.where(cores.weight >= UNIT * alpha / 2, 0, to_core)))
     order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
     places = jnp.arange(len(group))
+    # An entry's claim to its slot, below 1: how soon a core will call on it, or else its weight.
+    calls = (places[:, None] == nearest[order][None]) & (cores.valid & (to_entry <= near))[order][
+        None
+    ]
+    claim = jnp.where(calls, np.linspace(0.9, 0.5, len(order), dtype=alpha.dtype)[None], 0).max(-1)
+    claim = jnp.maximum(claim, entries.weight / 2)
 
     def visit(i: Array, state: _Covering) -> _Covering:
         first_sweep, j, listed = i < count, order[i % count], state.entries
@@ -71,8 +78,8 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
         distances = jnp.where(listed.valid, norm(listed.means - cores.means[j][None]), jnp.inf)
         excused = first_sweep & (state.locked & (distances / 3 <= enough)).any()
         served = distances.min() <= enough
-        # A free slot goes first, then an alternative's, then a group's; the lightest of each.
-        loss = jnp.where(listed.valid, 1 + state.group.astype(alpha.dtype) + listed.weight / 2, 0)
+        # A free slot goes first, then an alternative's, then a group's.
+        loss = jnp.where(listed.valid, 1 + state.group.astype(alpha.dtype) + claim, 0)
         barred = state.locked | (places >= longest) | (state.group & ~first_sweep)
         slot = jnp.where(served, distances, jnp.where(barred, jnp.inf, loss)).argmin()
         restored = ~excused & ~served & ~barred[slot]

@@ -1,37 +1,50 @@
-"""Time, compile time, memory and error of jldme and its peers. Draws the plots in docs/images.
+"""Time, first answer, memory and error of jldme and its peers. Draws the plots in docs/images.
 
 python benchmarks/compare.py [workloads] [attacks] [scaling] [vmap]
 """
 
 import functools
+import multiprocessing
 import sys
-import tracemalloc
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from timing import PEERS, compiled, decoder, hardware, timed
+from timing import PATIENCE, PEERS, compiled, decoder, hardware, hdbscan, operations, timed
 from tqdm import tqdm
 
 import jldme
 from jldme.datasets import ATTACKS, contaminated
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def far_mixture(rng, inliers, count, alpha):
+    """Look-alikes that stand apart even where few rows inflate sigma."""
+    centres = rng.standard_normal((round(1 / alpha) - 1, inliers.shape[1]))
+    shape = count, inliers.shape[1]
+    return np.resize(4 * centres / (alpha * len(inliers)) ** 0.5, shape) + rng.standard_normal(
+        shape
+    )
+
+
 WORKLOADS = {
-    "small": (10_000, 100, 0.1),
-    "tall": (200_000, 128, 0.1),
-    "wide": (20_000, 1024, 0.1),
-    "rare": (50_000, 64, 0.02),
+    "small": ((10_000, 100, 0.1), "camouflage"),
+    "tall": ((200_000, 128, 0.1), "camouflage"),
+    "wide": ((20_000, 1024, 0.1), "camouflage"),
+    "rare": ((50_000, 64, 0.02), "camouflage"),
+    "gradients": ((50, 200_000, 0.2), far_mixture),
+    "genomes": ((2000, 20_000, 0.1), far_mixture),
+    "200 groups": ((50_000, 256, 0.005), "close_mixture"),
+    "500 groups": ((100_000, 16, 0.002), "mixture"),
 }
 SCALING = {
-    "n": [(10_000, 100, 0.1), (40_000, 100, 0.1), (160_000, 100, 0.1)],
-    "d": [(10_000, 25, 0.1), (10_000, 100, 0.1), (10_000, 800, 0.1)],
-    "1/alpha": [(10_000, 100, 0.4), (10_000, 100, 0.1), (10_000, 100, 0.025)],
+    "n": [(n, 100, 0.1) for n in (10_000, 40_000, 160_000)],
+    "d": [(10_000, d, 0.1) for d in (25, 100, 800)],
+    "1/alpha": [(50_000, 32, 1 / groups) for groups in (2, 10, 50, 150, 500)],
 }
-# HDBSCAN's time is quadratic in the rows.
-HDBSCAN_ROWS = 10_000
 progress = functools.partial(tqdm, leave=False, disable=None)
 
 
@@ -39,44 +52,37 @@ def scaled_error(data, means):
     return np.nan if means is None else data.error(means) * data.alpha**0.5
 
 
-def peak_bytes(run):
-    tracemalloc.start()
-    run(0)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 @functools.cache
-def measure(shape, memory=False):
-    """For each method: seconds, compile seconds, scratch memory over the size of X, and error."""
-    data = contaminated(0, *shape, attack="camouflage")
-    X = jnp.asarray(data.X)
-    program, compile_time = decoder(X, data.alpha)
-    seconds, means = timed(lambda seed: program(jax.random.key(seed), X), 5)
-    scratch = program.memory_analysis().temp_size_in_bytes
-    rows = {"jldme": (seconds, compile_time, scratch / X.nbytes, scaled_error(data, means))}
-    for name, peer in PEERS.items():
-        if name == "HDBSCAN" and not (memory and len(X) <= HDBSCAN_ROWS):
-            continue
-        run = functools.partial(peer, data.X, data.alpha)
-        seconds, means = timed(run, 1 if name == "HDBSCAN" else 3)
-        scratch = peak_bytes(run) if memory else np.nan
-        rows[name] = seconds, 0, scratch / X.nbytes, scaled_error(data, means)
-    return rows
+def measure(shape, attack="camouflage", in_full=False):
+    """For each method: seconds to the first answer, warm seconds, and error.
+
+    `in_full` adds jldme's count of operations, and its scratch memory over the size of X.
+    """
+    data = contaminated(0, *shape, attack=attack)
+    X, rows = jnp.asarray(data.X), {}
+    methods = {"jldme": lambda seed: jldme.output_list(jax.random.key(seed), X, data.alpha).means}
+    methods |= {name: functools.partial(peer, data.X, data.alpha) for name, peer in PEERS.items()}
+    for name, run in methods.items():
+        first, means = timed(run, 1)
+        warm = timed(run, 7)[0] if name == "jldme" or first < PATIENCE else first
+        rows[name] = first, warm, scaled_error(data, means)
+    if not in_full:
+        return rows
+    scratch = decoder(X, data.alpha)[0].memory_analysis().temp_size_in_bytes
+    return rows, operations(methods["jldme"]), scratch / X.nbytes
 
 
 def workloads():
-    print(
-        "| workload | method | seconds | x PCA | compile, s | memory, x X | error |\n"
-        + "| --- " * 7
-        + "|"
-    )
-    for name, shape in progress(WORKLOADS.items(), desc="workloads"):
-        rows = measure(shape, memory=True)
-        for method, (seconds, compile_time, memory, error) in rows.items():
-            cells = f"{seconds:.2f} | {seconds / rows['PCA'][0]:.2f} | {compile_time:.1f}"
-            tqdm.write(f"| {name} | {method} | {cells} | {memory:.2f} | {error:.2f} |")
+    """Each in a new process, so that the first answer pays for all compiling."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name, (shape, attack) in progress(WORKLOADS.items(), desc="workloads"):
+            rows, count, scratch = pool.apply(measure, (shape, attack, True))
+            tqdm.write(f"{name} {shape}: {count:,} operations, scratch {scratch:.2f} x X")
+            for method, (first, warm, error) in rows.items():
+                tqdm.write(
+                    f"  {method}: first {first:.2f} s, warm {warm:.3f} s, error {error:.2f};"
+                    f" jldme takes {rows['jldme'][1] / warm:.2f} x"
+                )
 
 
 def attacks(shape=(3000, 128, 0.1), seeds=3):
@@ -92,7 +98,7 @@ def attacks(shape=(3000, 128, 0.1), seeds=3):
                 if name == "jldme":
                     means = jldme.output_list(jax.random.key(seed), data.X, data.alpha).means
                 else:
-                    means = PEERS[name](rows, data.alpha, seed)
+                    means = PEERS.get(name, hdbscan)(rows, data.alpha, seed)
                 table[i, seed] = scaled_error(data, means)
     figure, ax = plt.subplots(figsize=(8, 5), layout="constrained")
     for j, (name, table) in enumerate(errors.items()):
@@ -123,8 +129,8 @@ def scaling():
     for i, (ax, (label, shapes)) in enumerate(zip(axes, SCALING.items(), strict=True)):
         results = [measure(shape) for shape in progress(shapes, desc=label)]
         sizes = [round(1 / shape[i]) if i == 2 else shape[i] for shape in shapes]
-        for name in ("jldme", "KMeans", "faiss", "PCA"):
-            ax.loglog(sizes, [rows[name][0] for rows in results], "o-", label=name)
+        for name in ("jldme", "KMeans", "faiss, all rows", "PCA"):
+            ax.loglog(sizes, [rows[name][1] for rows in results], "o-", label=name)
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
         ax.set_xlabel(label)
@@ -134,7 +140,7 @@ def scaling():
 
 
 def vmap():
-    X = jnp.asarray(contaminated(0, *WORKLOADS["small"], attack="close_mixture").X)
+    X = jnp.asarray(contaminated(0, *WORKLOADS["small"][0], attack="close_mixture").X)
     keys, alphas = jax.random.split(jax.random.key(0), 8), jnp.linspace(0.05, 0.4, 8)
     for name, alpha, member in (
         ("8 keys", 0.1, lambda key, alpha, X: jldme.output_list(key, X, 0.1).means),

@@ -1,13 +1,17 @@
-"""The failure rate over attacks, shapes, laws and keys.
+"""The error over fixed attacks, laws, shapes and keys, and against an adaptive adversary.
 
-python benchmarks/reliability.py [seeds]
+python benchmarks/reliability.py [seed]
+
+Without a seed it draws a fresh one, and prints it.
 """
 
 import itertools
+import secrets
 import sys
 
 import jax
 import numpy as np
+from adversary import hunt
 from timing import hardware
 from tqdm import tqdm
 
@@ -15,21 +19,33 @@ import jldme
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 SHAPES = [(2000, 2, 0.1), (3000, 32, 0.05), (1000, 64, 0.5), (1500, 64, 0.25), (3000, 128, 0.1)]
-LIMIT = 0.4
+HUNTED = [(1000, 2, 0.1), (1000, 12, 0.05), (600, 30, 0.25), (800, 80, 0.2)]
+REPEATS, TRIES, LIMIT = 4, 800, 0.4
+
+
+def summary(errors):
+    median, high = np.quantile(errors, [0.5, 0.99])
+    return (
+        f"{(errors > LIMIT).sum()} of {len(errors)} above {LIMIT}, median {median:.3f},"
+        f" 99th percentile {high:.2f}, worst {errors.max():.2f}"
+    )
+
+
+def fixed(first_seed):
+    cases, errors = list(itertools.product(SHAPES, ATTACKS, LAWS, range(REPEATS))), []
+    for seed, (shape, attack, law, _) in enumerate(tqdm(cases, disable=None), first_seed):
+        data = contaminated(seed, *shape, attack=attack, law=law)
+        found = jldme.output_list(jax.random.key(seed), data.X, data.alpha)
+        errors.append(data.error(found.means) * data.alpha**0.5)
+        if errors[-1] > LIMIT:
+            tqdm.write(f"seed {seed}, {shape}, {attack}, {law}: {errors[-1]:.2f}")
+    print(f"fixed attacks: {summary(np.array(errors))}")
+
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 8
-    cases = list(itertools.product(SHAPES, ATTACKS, LAWS, range(seeds)))
-    errors = np.zeros(len(cases))
-    for i, (shape, attack, law, _) in enumerate(tqdm(cases, disable=None)):
-        data = contaminated(i, *shape, attack=attack, law=law)
-        found = jldme.output_list(jax.random.key(i), data.X, data.alpha)
-        errors[i] = data.error(found.means) * data.alpha**0.5
-        if errors[i] > LIMIT:
-            tqdm.write(f"seed {i}, {shape}, {attack}, {law}: {errors[i]:.2f}")
-    print(hardware())
-    print(
-        f"{(errors > LIMIT).sum()} of {len(cases)} runs above {LIMIT} sigma / sqrt(alpha);"
-        f" median {np.median(errors):.3f}, 99th percentile {np.quantile(errors, 0.99):.2f},"
-        f" worst {errors.max():.2f}"
-    )
+    seed = int(sys.argv[1]) if len(sys.argv) > 1 else secrets.randbelow(10**9)
+    print(f"{hardware()}; seed {seed}; errors in sigma / sqrt(alpha)")
+    fixed(seed)
+    for shape in HUNTED:
+        blind, worst = hunt(shape, TRIES, seed)
+        print(f"adaptive, {shape}: blind {summary(blind)}; bred worst {worst:.2f}")

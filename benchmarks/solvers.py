@@ -1,6 +1,7 @@
-"""The solvers beside CVXPY, all asked for 1%, and then at a size that CVXPY cannot hold.
+"""The solvers beside CVXPY, all asked for 1%, then at a size that CVXPY cannot hold; and the
+paper's route beside the default one.
 
-python benchmarks/solvers.py [small] [large]
+python benchmarks/solvers.py [small] [large] [paper]
 """
 
 import functools
@@ -12,6 +13,7 @@ import numpy as np
 from timing import compiled, hardware, timed
 
 import jldme
+from jldme.datasets import ATTACKS, contaminated
 
 RANK, TOL = 5, 0.01
 PEERS = {"SCS": {"eps": TOL}, "CLARABEL": {"tol_gap_rel": TOL, "tol_gap_abs": TOL, "tol_feas": TOL}}
@@ -80,10 +82,33 @@ def small():
 
 
 def large():
-    ours(*instance(100_000, 500), max_iterations=60)
+    ours(*instance(100_000, 500), max_iterations=300)
+
+
+def paper():
+    def report(shape, attack):
+        data, cells = contaminated(0, *shape, attack=attack), []
+        for route in ("fast", "paper"):
+            program = decoder(shape, route)
+            seconds, found = timed(lambda seed, run=program: run(jax.random.key(seed), data.X), 1)
+            cells.append(
+                f"{route} {seconds:.2f} s, error {data.error(found.means) * shape[2] ** 0.5:.2f}"
+            )
+        print(f"{shape} {attack}: {'; '.join(cells)}", flush=True)
+
+    for attack in ATTACKS:
+        report((1000, 32, 0.2), attack)
+    report((10_000, 100, 0.1), "camouflage")
+
+
+@functools.cache
+def decoder(shape, route):
+    call = functools.partial(jldme.output_list, alpha=shape[2], config=jldme.Config(route=route))
+    return compiled(call, jax.random.key(0), np.zeros(shape[:2], np.float32))[0]
 
 
 if __name__ == "__main__":
     print(hardware())
-    for part in sys.argv[1:] or ["small", "large"]:
-        {"small": small, "large": large}[part]()
+    parts = {part.__name__: part for part in (small, large, paper)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

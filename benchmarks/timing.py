@@ -2,14 +2,20 @@
 
 import os
 import platform
+import tempfile
 import time
+from pathlib import Path
 
+import faiss
 import jax
 import numpy as np
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.utils.extmath import randomized_svd
 
 import jldme
+
+# A method is not repeated once it has used so many seconds.
+PATIENCE = 4
 
 
 def timed(run, repeats=3):
@@ -19,12 +25,24 @@ def timed(run, repeats=3):
         start = time.perf_counter()
         result = jax.block_until_ready(run(seed))
         seconds.append(time.perf_counter() - start)
+        if sum(seconds) > PATIENCE:
+            break
     return float(np.median(seconds)), result
 
 
 def compiled(function, *arguments):
     """The executable, and the seconds that tracing and compiling took."""
     return timed(lambda _: jax.jit(function).lower(*arguments).compile(), 1)[::-1]
+
+
+def operations(run):
+    """How many XLA operations `run(0)` executes. On an accelerator each would be a launch."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            jax.block_until_ready(run(0))
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    return sum(any(name == "hlo_op" for name, _ in event.stats) for event in events)
 
 
 def hardware():
@@ -50,17 +68,23 @@ def hdbscan(X, alpha, seed):
     return np.array([rows.mean(0) for rows in groups or [X]])
 
 
-def faiss_kmeans(X, alpha, seed):
-    import faiss
-
-    model = faiss.Kmeans(X.shape[1], round(2 / alpha), seed=seed)
+def faiss_kmeans(X, alpha, seed, assign=False):
+    """It trains on a subsample. With `assign` it also visits every row, as jldme does."""
+    model = faiss.Kmeans(X.shape[1], round(2 / alpha), seed=seed, min_points_per_centroid=1)
     model.train(X)
+    if assign:
+        model.assign(X)
     return model.centroids
 
 
 def pca(X, alpha, seed):
     """The yardstick for time. It returns no means."""
-    randomized_svd(X - X.mean(0), round(2 / alpha), random_state=seed)
+    randomized_svd(X - X.mean(0), min(round(2 / alpha), *X.shape), random_state=seed)
 
 
-PEERS = {"PCA": pca, "KMeans": kmeans, "faiss": faiss_kmeans, "HDBSCAN": hdbscan}
+PEERS = {
+    "PCA": pca,
+    "KMeans": kmeans,
+    "faiss": faiss_kmeans,
+    "faiss, all rows": lambda X, alpha, seed: faiss_kmeans(X, alpha, seed, assign=True),
+}

@@ -50,8 +50,10 @@ def least_cost(Z, budget, k):
     return cp.Problem(cp.Minimize(cost), [w <= budget, cp.sum(w) == 1]).solve("CLARABEL")
 
 
-def best_packing(C, D, k):
+def best_packing(C, D, k, prices=1):
     w = cp.Variable(len(D), nonneg=True)
     a_side = w <= C**-2.0 if C.ndim == 1 else cp.lambda_max(_expression(C, w)) <= 1
     b_side = cp.lambda_sum_largest(_expression(D, w), k) <= k
-    return cp.Problem(cp.Maximize(cp.sum(w)), [a_side, b_side]).solve("CLARABEL")
+    return cp.Problem(cp.Maximize(cp.sum(cp.multiply(prices, w))), [a_side, b_side]).solve(
+        "CLARABEL"
+    )

@@ -5,14 +5,31 @@ from sklearn.datasets import load_digits
 
 import jldme
 from jldme.datasets import ATTACKS, LAWS, contaminated
+from jldme.stages._routes import make_plan
 
-DENSE, MATRIX_FREE = (2000, 16, 0.1), (3000, 96, 0.2)
+SHAPES = {"trace": (2000, 16, 0.1), "dense": (3000, 40, 0.2), "matrix-free": (3000, 96, 0.2)}
 APART = ("mixture", "scatter", "tight_decoys", "crumbs", "garbage")
-shapes = pytest.mark.parametrize("shape", [DENSE, MATRIX_FREE], ids=["dense", "matrix-free"])
+shapes = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 
 
 def decode(data, seed, X=None):
     return jldme.output_list(jax.random.key(seed), data.X if X is None else X, data.alpha)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_shape_reaches_the_solver_that_it_names(name):
+    _, d, alpha = SHAPES[name]
+    plan = make_plan(jldme.Config(), alpha, alpha, d)
+    assert name == (
+        "trace" if plan.cost_is_trace else "dense" if plan.kernel.dense else "matrix-free"
+    )
+
+
+@shapes
+def test_a_plain_mixture_gives_a_short_list(shape):
+    for seed in range(5):
+        found = decode(contaminated(seed, *shape), seed)
+        assert found.is_group.sum() == round(1 / shape[2]) and found.size <= 1.5 / shape[2]
 
 
 @shapes
@@ -21,7 +38,6 @@ def test_attacks(shape, attack):
     for seed, law in enumerate(LAWS):
         data = contaminated(seed, *shape, attack=attack, law=law)
         found = decode(data, seed)
-        assert found.size <= 2 / data.alpha
         assert data.error(found.means) <= (0.2 if attack in APART else 0.4 / data.alpha**0.5)
 
 
@@ -62,10 +78,11 @@ def test_spread_bounds_the_top_eigenvalue(shape):
 
 def test_the_list_is_sorted_and_padded(found):
     found = jax.device_get(found)
-    assert found.status == jldme.Status.SUCCESS and found.size == 10
-    np.testing.assert_array_equal(found.valid, np.arange(20) < 10)
-    assert (np.diff(found.spread[:10]) >= 0).all()
-    assert (found.means[10:] == found.means[0]).all() and not found.weight[10:].any()
+    size = found.size
+    assert found.status == jldme.Status.SUCCESS and 10 <= size < 20
+    np.testing.assert_array_equal(found.valid, np.arange(20) < size)
+    assert (np.diff(found.spread[:size]) >= 0).all()
+    assert (found.means[size:] == found.means[0]).all() and not found.weight[size:].any()
 
 
 def test_one_gaussian_gives_one_entry(key):
@@ -73,6 +90,15 @@ def test_one_gaussian_gives_one_entry(key):
     found = jldme.output_list(key, X, 0.2)
     assert found.size == 1
     np.testing.assert_allclose(found.means[0], X.mean(0), atol=0.01)
+
+
+def test_a_group_in_a_wide_background_is_never_lost():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        good = rng.standard_normal((100, 2))
+        X = np.float32(rng.permutation(np.vstack([good, 20 * rng.standard_normal((900, 2))])))
+        means = np.asarray(jldme.output_list(jax.random.key(seed), X, 0.1).means)
+        assert np.linalg.norm(means - good.mean(0), axis=1).min() <= 1 / 0.1**0.5
 
 
 def test_digits(key):

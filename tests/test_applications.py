@@ -31,6 +31,9 @@ def test_select_in_high_dimension_with_heavy_tails(found):
 def test_select_and_assign(data, found):
     best = jldme.select(found, data.X[data.inlier][:3])
     assert data.error(found.means[best]) <= 0.01
+    trusted = data.X[data.inlier][:7].astype(float)
+    assert jldme.select(found, np.vstack([trusted[1:], np.full(16, 1e300)])) == best
+    assert jldme.select(found, [trusted[0], trusted[0] + 1e-13]) == best
     X = data.X.copy()
     X[0, 0], X[1, 0], X[2] = np.nan, np.inf, 1e6
     labels = np.asarray(jldme.assign(found, X))
@@ -44,7 +47,7 @@ def test_an_empty_list_explains_nothing(data, found):
     assert (jldme.assign(empty, data.X) == -1).all()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 18, 31])
 def test_each_component_gets_one_entry_and_one_label(seed):
     weights, widths = (
         [0.3, 0.25, 0.2, 0.1, 0.05, 0.03, 0.02],
@@ -54,11 +57,10 @@ def test_each_component_gets_one_entry_and_one_label(seed):
     found = jldme.output_list(jax.random.key(seed), data.X, 0.02)
     labels = np.asarray(jldme.assign(found, data.X))
     for component, mean in enumerate(data.means):
-        distances = (
-            np.linalg.norm(np.asarray(found.means)[: found.size] - mean, axis=1) / widths[component]
-        )
+        distances = np.linalg.norm(np.asarray(found.means) - mean, axis=1) / widths[component]
+        distances = np.where(found.is_group, distances, np.inf)
         # The outliers have wide entries of their own, which may lie anywhere.
-        as_tight = np.asarray(found.spread)[: found.size] <= 3 * widths[component]
+        as_tight = np.asarray(found.spread) <= 3 * widths[component]
         assert distances.min() <= 0.1 and (distances[as_tight] <= 5).sum() == 1
         assert np.mean((labels == distances.argmin()) == (data.labels == component)) >= 0.999
 
@@ -66,9 +68,9 @@ def test_each_component_gets_one_entry_and_one_label(seed):
 def test_pool_keeps_the_best_entry(data, found):
     lists = [found] + [jldme.output_list(jax.random.key(seed), data.X, 0.1) for seed in (1, 2)]
     pooled = jldme.pool(lists)
-    assert pooled.size == 10 and data.error(pooled.means) <= 0.01
+    assert pooled.is_group.sum() == 10 and data.error(pooled.means) <= 0.01
     moved = dataclasses.replace(found, means=found.means + 1)
-    assert jldme.pool([found, moved, found]).size == 20
+    assert jldme.pool([found, moved, found]).is_group.sum() == 20
 
 
 @pytest.mark.parametrize(("a", "b"), [(160, 24), (24, 160)])
@@ -121,7 +123,9 @@ def test_refusals(key, data, found):
 
 
 def test_plot_keeps_the_entries_apart(data, found):
-    circles = plot_candidates(found, data.X).patches
+    patches = plot_candidates(found, data.X).patches
+    circles = [patch for patch in patches if patch.get_linestyle() in ("-", "solid")]
+    assert len(patches) == found.size > len(circles)
     centres = np.array([circle.center for circle in circles])
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(10, 1)]
     assert len(circles) == 10 and gaps.min() >= 2 * circles[-1].radius

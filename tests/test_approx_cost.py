@@ -36,6 +36,12 @@ def test_against_clarabel(key, config, tol):
         check(result, Z, budget, 3, tol, oracles.least_cost(Z, budget, 3))
 
 
+def test_the_iteration_limit_is_for_the_whole_search(key):
+    (Z, budget), config = instance(0), Config(route="paper", max_iterations=10)
+    result = jldme.approx_cost(key, Z, budget, ORIGIN, 3, tol=1e-4, config=config)
+    assert result.status == Status.ITERATION_LIMIT and result.iterations == 10
+
+
 def test_matrix_free_against_dense(key):
     data = jldme.datasets.contaminated(0, 600, 150, 0.25, attack="camouflage")
     arguments = key, data.X, 8 / 600, data.mean, 4

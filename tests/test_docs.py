@@ -12,7 +12,10 @@ OUTCOMES = {
         v["errors"]["jldme"].mean() <= 0.5 < v["errors"]["k-means"].mean()
         and Path("digits.png").exists()
     ),
-    "gradients": lambda v: v["errors"]["list and select"] <= 0.2 < v["errors"]["plain mean"],
+    "gradients": lambda v: (
+        v["final"]["sign flip"]["jldme"] >= 0.85 > 0.3 >= v["final"]["sign flip"]["median"]
+        and Path("gradients.png").exists()
+    ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
     "planted_set": lambda v: v["wrong"] <= 1,
     "sweep": lambda v: (
@@ -37,7 +40,9 @@ def test_readme():
     assert variables["data"].error(variables["estimate"]) <= 0.1
 
 
-@pytest.mark.parametrize("module", [jldme, jldme.linalg, jldme.sdp, jldme.stages, jldme.datasets])
+@pytest.mark.parametrize(
+    "module", [jldme, jldme.linalg, jldme.sdp, jldme.stages, jldme.datasets, jldme.tree]
+)
 def test_every_export_is_documented(module):
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", manual)] == []

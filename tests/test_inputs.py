@@ -14,6 +14,7 @@ FORMS = {
     "lists": lambda X: X.tolist(),
     "frame": pd.DataFrame,
     "nullable frame": lambda X: pd.DataFrame(X).astype("Float64"),
+    "nullable values": lambda X: pd.DataFrame(X).astype("Float64").shift().values,
     "masked": np.ma.masked_invalid,
     "sorted": lambda X: X[np.argsort(X[:, 0])],
 }
@@ -82,11 +83,15 @@ def test_float32_is_refused_where_it_cannot_resolve_the_data(key, data, scale, o
             call()
 
 
-def test_a_blurred_minority_is_not_passed_over(key, data):
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        means_of(key, data.X + 1e9 * data.inlier[:, None])
+@pytest.mark.parametrize("place", [1e7, 1e12, 1e300])
+def test_hostile_rows_cannot_force_a_refusal(key, data, place):
     with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
-        assert data.error(means_of(key, data.X + 1e7 * ~data.inlier[:, None])) <= 0.05
+        assert data.error(means_of(key, data.X + place * ~data.inlier[:, None])) <= 0.05
+
+
+def test_a_blurred_minority_is_not_passed_over(key, data):
+    with pytest.warns(RuntimeWarning, match="set aside or blurred"):
+        means_of(key, data.X + 1e9 * data.inlier[:, None])
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ import scipy.linalg
 import scipy.special
 
 from jldme import linalg
-from jldme._numerics import cheapest, compact, quantile
 from jldme.linalg._bounds import ky_fan_bound, top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._power import nystrom
@@ -135,24 +134,48 @@ def test_nystrom_is_exact_at_low_rank(key, rank):
     assert np.isfinite(pairs.vectors).all()
 
 
-def test_selection_matches_sorting():
-    rng = np.random.default_rng(0)
-    scores, budget = (
-        np.float32(10 ** rng.uniform(-30, 30, 500)),
-        np.float32(rng.uniform(0, 0.02, 500)),
-    )
-    order = np.argsort(scores)
-    expected = np.diff(np.minimum(np.cumsum(budget[order]), 1), prepend=0)
-    np.testing.assert_allclose(cheapest(scores, budget)[order], expected, atol=1e-5)
-    assert quantile(scores, budget, 1.0) == scores[order][expected > 0][-1]
+HARD = {
+    "shifted": 1000 + np.r_[10, np.linspace(2, 0, D - 1)],
+    "negative": np.r_[10, np.linspace(2, 0, D - 1)] - 1000,
+    "wide": np.r_[np.linspace(0, -10, D // 2), np.linspace(-100, -3000, D // 2)],
+    "clustered": np.repeat([9, 9 - 1e-4, 3, 0], D // 4),
+    "rank-deficient": np.r_[7, 5, np.zeros(D - 2)],
+}
+hard = pytest.mark.parametrize("values", HARD.values(), ids=HARD)
 
 
-def test_compact_weights_are_unbiased():
-    weights = jnp.asarray(np.random.default_rng(0).dirichlet(np.full(60, 0.5)), jnp.float32)
-    index, kept = jax.jit(jax.vmap(lambda u: compact(u, weights, 20)))(jnp.arange(0.5, 4000) / 4000)
-    np.testing.assert_allclose(
-        np.bincount(index.ravel(), kept.ravel(), 60) / 4000, weights, atol=1e-4
-    )
+@hard
+def test_exponentials_of_hard_spectra(key, values):
+    A, top = oracles.with_spectrum(9, values), values.max()
+    exponential, block = scipy.linalg.expm(A - top * np.eye(D)), np.eye(D, 3)
+    result = linalg.expm_action(A, block, steps=165)
+    actual = np.asarray(result.block, float) * np.exp(float(result.log_scale) - top)
+    assert np.linalg.norm(actual - exponential @ block) <= 3e-3 * np.linalg.norm(actual)
+    trace = linalg.estimate_log_trace(key, A, steps=165)
+    assert trace - top == pytest.approx(np.log(np.trace(exponential)), abs=0.5)
+    products = linalg.estimate_log_inner_products(key, A, block.T[..., None], steps=165)
+    np.testing.assert_allclose(products - top, np.log(np.diag(exponential)[:3]), atol=0.5)
+
+
+@hard
+def test_projections_of_hard_spectra(key, values):
+    G = oracles.with_spectrum(10, values)
+    expected = oracles.fantope_projection(G, 4)
+    alone = linalg.approximate_fantope_projection(key, G, 4, sketch_size=2000)
+    joint = linalg.approximate_joint_projection(key, np.ones(2), G, 4, sketch_size=2000).W
+    for W in (np.asarray(projection.dense(G)) for projection in (alone, joint)):
+        assert oracles.trace_norm(W - expected) <= 0.05
+        assert np.linalg.eigvalsh(W)[-1] <= 0.2505
+
+
+def test_the_caller_is_told_what_cannot_be_computed(key):
+    A, factors = np.diag(np.r_[60, np.linspace(2, 0, D - 1)]), np.eye(D)[[0, 1, -1], :, None]
+    with pytest.warns(RuntimeWarning, match="below the floor"):
+        products = linalg.estimate_log_inner_products(key, A, factors, steps=165)
+    assert products[0] == pytest.approx(60, abs=0.5) and np.isnan(products[1:]).all()
+    with pytest.warns(RuntimeWarning, match="Raise steps"):
+        linalg.expm_action(oracles.with_spectrum(9, HARD["wide"]), np.eye(D, 3), steps=4)
+    assert np.isnan(jax.jit(linalg.expm_action)(np.tri(3), np.eye(3)).block).all()
 
 
 @pytest.mark.parametrize(
@@ -161,6 +184,7 @@ def test_compact_weights_are_unbiased():
         (lambda key: linalg.pca(key, np.eye(3), 4), "rank = 4 exceeds"),
         (lambda key: linalg.power_method(key, lambda block: block), "dimension must be passed"),
         (lambda key: linalg.fantope_projection(np.ones((2, 3)), 1), "square"),
+        (lambda key: linalg.pca(key, np.tri(3) + 1000 * np.eye(3), 1), "must be symmetric"),
         (lambda key: linalg.expm_action(np.eye(3), np.ones((4, 1))), "dimension 3, not 4"),
     ],
 )

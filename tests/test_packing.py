@@ -48,8 +48,21 @@ def test_every_rank_under_vmap(key):
 def test_traces_spread_over_twelve_decades(key, scale):
     C, D = (scale * F for F in instance(1, decades=3))
     result = sdp.solve_packing(key, C, D, 3)
-    check(result, C, D, 3, float(result.value))
+    # Dividing both of an index's factors by one number rescales its weight, which CVXPY needs.
+    sizes = np.linalg.norm(D, axis=(1, 2))
+    unit = sizes[:, None, None]
+    optimum = oracles.best_packing(C / unit, D / unit, 3, (sizes.min() / sizes) ** 2)
+    check(result, C, D, 3, optimum / sizes.min() ** 2)
     assert result.iterations < 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_diagonal_side_takes_few_iterations(key, seed):
+    D = instance(seed)[1]
+    C = np.linalg.norm(D, axis=(1, 2)) * np.random.default_rng(seed).uniform(0.3, 1, N)
+    result = sdp.solve_packing(key, C, D, 3)
+    check(result, C, D, 3, oracles.best_packing(C, D, 3))
+    assert result.iterations < 150
 
 
 def test_zero_matrices(key):

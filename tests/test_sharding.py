@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 EXAMPLE = Path(__file__).parents[1] / "docs" / "examples" / "distributed.py"
 ON_FOUR_DEVICES = """
 import jax, jldme
@@ -16,11 +18,28 @@ program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.2)).lower(key, X).c
 assert "f32[40000,32]" not in program.as_text(), "a device holds all of X"
 assert data.error(program(key, X).means) <= 0.02
 """
+LEAVES_OF_MIXED_SHARDING = """
+import jax, jldme, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+data, key = jldme.datasets.contaminated(0, 400, 12, 0.5), jax.random.key(0)
+
+def labels(key, tree):
+    return jldme.tree.assign(jldme.tree.output_list(key, tree, 0.5), tree)
+
+kinds = jax.sharding.AxisType
+for kind, call in ((kinds.Auto, labels), (kinds.Explicit, jax.jit(labels))):
+    mesh = jax.make_mesh((4,), ("x",), axis_types=(kind,))
+    specs = jax.P("x"), jax.P(None, "x"), jax.P()
+    tree = [jax.device_put(x, jax.NamedSharding(mesh, s)) for x, s in zip(np.hsplit(data.X, 3), specs)]
+    found = np.asarray(call(key, tree))
+    assert ((found == found[data.inlier][0]) == data.inlier).all()
+"""
 
 
-def test_no_device_gathers_the_rows():
+@pytest.mark.parametrize("code", [ON_FOUR_DEVICES, LEAVES_OF_MIXED_SHARDING], ids=["rows", "tree"])
+def test_four_devices(code):
     result = subprocess.run(
-        [sys.executable, "-c", ON_FOUR_DEVICES], capture_output=True, text=True, timeout=300
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=300
     )
     assert result.returncode == 0, result.stderr
 

@@ -10,7 +10,6 @@ import pytest
 
 import jldme
 from jldme import Config, Status
-from jldme._output_list import compiled_output_list
 
 
 def lowered(shape, platform="cpu", **options):
@@ -25,10 +24,11 @@ def test_same_key_same_bits(data, found):
 
 
 def test_a_second_call_does_not_compile(key, data, found, caplog):
-    X, other = jnp.asarray(data.X[::-1]), jax.random.key(1)
+    jldme.output_list(key, data.X, 0.1)
+    X, other = data.X[::-1], jax.random.key(1)
     with jax.log_compiles():
         jldme.output_list(other, X, 0.101)
-    assert compiled_output_list.__name__ not in caplog.text
+    assert "Compiling" not in caplog.text
 
 
 def test_traced_alphas_and_bad_members(key, data):
@@ -68,6 +68,19 @@ def test_vmap_does_not_copy_the_data(key):
     assert "7,2000,16" not in str(
         jax.make_jaxpr(batch)(jax.random.split(key, 7), jnp.ones((2000, 16)))
     )
+
+
+@pytest.mark.parametrize(
+    ("platform", "vectorize", "lockstep"),
+    [("cpu", None, False), ("cuda", None, True), ("tpu", None, True), ("cuda", False, False)],
+)
+def test_lockstep_is_the_default_on_accelerators(key, platform, vectorize, lockstep):
+    def member(key, X):
+        return jldme.output_list(key, X, 0.5, config=Config(vectorize=vectorize)).means
+
+    traced = jax.jit(jax.vmap(member, (0, None))).trace(jax.random.split(key, 7), np.ones((999, 3)))
+    # Only in lockstep do the members' samples of 400 rows exist side by side.
+    assert ("7x400x3xf32" in traced.lower(lowering_platforms=(platform,)).as_text()) == lockstep
 
 
 def test_debugging_modes(key):

@@ -1,40 +1,111 @@
-"""Fit a linear model when 90% of the workers lie about their gradients.
+"""Train a network on digits when 40 of 50 workers lie about their gradients. Saves gradients.png.
 
-The server lists the plausible gradients, and picks one with five gradients of its own.
+The server lists the plausible gradients, and picks one with a few gradients of its own. Those come
+from the little data that it trusts.
 """
 
 import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
+import optax
+from sklearn.datasets import load_digits
 
 import jldme
 
-workers, honest, d = 2000, 200, 16
-rng = np.random.default_rng(0)
-target = rng.standard_normal(d)
+WORKERS, HONEST, BATCH, STEPS = 50, 10, 32, 100
+TRUSTED, TRUSTED_BATCH = 5, 10
+ATTACKS = ("sign flip", "inner product", "a little is enough", "mimicry", "label flip")
+
+images, labels = load_digits(return_X_y=True)
+order = np.random.default_rng(0).permutation(len(labels))
+images, labels = jnp.asarray(images[order] / 16), jnp.asarray(labels[order])
+test, own, shared = np.split(np.arange(len(labels)), [400, 400 + TRUSTED * TRUSTED_BATCH])
+optimiser = optax.sgd(0.1, momentum=0.9)
 
 
-def gradients(weights, count):
-    """Each from a fresh batch of 32 examples."""
-    inputs = rng.standard_normal((count, 32, d))
-    residuals = inputs @ (weights - target) + rng.standard_normal((count, 32))
-    return np.einsum("wb,wbd->wd", residuals, inputs) / 32
+def logits(net, x):
+    return jax.nn.relu(x @ net["w1"] + net["b1"][None]) @ net["w2"] + net["b2"][None]
 
 
-def reports(weights):
-    """Nine gangs each pull towards a model of their own."""
-    lures = np.repeat(3 * np.random.default_rng(1).standard_normal((9, d)), honest, axis=0)
-    return gradients(weights, workers) + np.vstack([np.zeros((honest, d)), lures])
+def loss(net, x, y):
+    return optax.softmax_cross_entropy_with_integer_labels(logits(net, x), y).mean()
 
 
-verified, averaged = np.zeros(d), np.zeros(d)
-for key in jax.random.split(jax.random.key(0), 12):
-    found = jldme.output_list(key, reports(verified), alpha=honest / workers)
-    verified -= 0.5 * np.asarray(found.means[jldme.select(found, gradients(verified, 5))])
-    averaged -= 0.5 * reports(averaged).mean(0)
+gradients = jax.vmap(jax.grad(loss), (None, 0, 0))
 
-errors = {
-    "list and select": np.linalg.norm(verified - target),
-    "plain mean": np.linalg.norm(averaged - target),
+
+def reports(key, net, attack):
+    """One gradient for each worker, on the leading axis of every leaf. The honest ones come first."""
+    batches = jax.random.choice(key, shared, (WORKERS, BATCH))
+    flipped = (np.arange(WORKERS) >= HONEST)[:, None] & (attack == ATTACKS.index("label flip"))
+    true = gradients(net, images[batches], jnp.where(flipped, 9 - labels[batches], labels[batches]))
+
+    def corrupt(leaf):
+        good, rest = leaf[:HONEST], leaf[HONEST:]
+        mean, deviation = good.mean(0), good.std(0)
+        lies = jnp.broadcast_arrays(-rest, -0.5 * mean, mean - 1.5 * deviation, good[0], rest)
+        return jnp.concatenate([good, jnp.stack(lies)[attack]])
+
+    return jax.tree.map(corrupt, true)
+
+
+def list_and_select(key, reported, trusted):
+    found = jldme.tree.output_list(key, reported, HONEST / WORKERS)
+    pick = jldme.tree.select(found, trusted)
+    return jax.tree.map(lambda leaf: leaf[pick], found.means)
+
+
+def krum(key, reported, trusted):
+    """The report that is nearest to as many others as there are honest workers, less two."""
+    rows = jnp.hstack([leaf.reshape(WORKERS, -1) for leaf in jax.tree.leaves(reported)])
+    squares = jnp.square(rows[:, None] - rows[None]).sum(-1)
+    pick = jnp.sort(squares)[:, 1 : HONEST - 1].sum(1).argmin()
+    return jax.tree.map(lambda leaf: leaf[pick], reported)
+
+
+METHODS = {
+    "jldme": list_and_select,
+    "mean": lambda key, reported, _: jax.tree.map(lambda leaf: leaf.mean(0), reported),
+    "median": lambda key, reported, _: jax.tree.map(lambda leaf: jnp.median(leaf, 0), reported),
+    "Krum": krum,
+    "trusted alone": lambda key, _, trusted: jax.tree.map(lambda leaf: leaf.mean(0), trusted),
+    "oracle": lambda key, reported, _: jax.tree.map(lambda leaf: leaf[:HONEST].mean(0), reported),
 }
-for name, error in errors.items():
-    print(f"{name}: {error:.3f} from the true model")
+
+
+@jax.jit(static_argnames="method")
+def train(key, attack, method):
+    """The test accuracy after every step."""
+
+    def step(state, keys):
+        net, momentum = state
+        trusted = gradients(net, *(x[own.reshape(TRUSTED, -1)] for x in (images, labels)))
+        gradient = METHODS[method](keys[0], reports(keys[1], net, attack), trusted)
+        update, momentum = optimiser.update(gradient, momentum)
+        net = optax.apply_updates(net, update)
+        return (net, momentum), (logits(net, images[test]).argmax(-1) == labels[test]).mean()
+
+    first, second, key = jax.random.split(key, 3)
+    net = {
+        "w1": jax.random.normal(first, (64, 16)) / 8,
+        "b1": jnp.zeros(16),
+        "w2": jax.random.normal(second, (16, 10)) / 4,
+        "b2": jnp.zeros(10),
+    }
+    return jax.lax.scan(step, (net, optimiser.init(net)), jax.random.split(key, (STEPS, 2)))[1]
+
+
+figure, axes = plt.subplots(1, len(ATTACKS), figsize=(12, 3), sharey=True, layout="constrained")
+final = {attack: {} for attack in ATTACKS}
+for i, (ax, attack) in enumerate(zip(axes, ATTACKS, strict=True)):
+    for method in METHODS:
+        accuracy = train(jax.random.key(0), i, method)
+        final[attack][method] = float(accuracy[-10:].mean())
+        ax.plot(accuracy, label=method)
+    ax.set(title=attack, xlabel="step")
+    print(f"{attack}:", ", ".join(f"{name} {x:.2f}" for name, x in final[attack].items()))
+axes[0].set_ylabel("test accuracy")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS))
+figure.savefig("gradients.png", dpi=90)
+print("Saved gradients.png")

@@ -1,0 +1,166 @@
+"""Padding, the cache of programs, blocks, files, and rows in their own span."""
+
+import contextlib
+import os
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jldme
+from jldme import Config, Status, _programs
+from jldme._rows._span import factor, lift
+from jldme.sklearn import ListDecoder
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    names = []
+    caplog.clear()
+    with jax.log_compiles():
+        yield names
+    names += [text for text in caplog.messages if text.startswith("Compiling")]
+
+
+def two_groups(n, d=4):
+    """Every third row is in the lighter one."""
+    X = np.random.default_rng(n).standard_normal((n, d), np.float32)
+    return X + np.float32(50) * (np.arange(n) % 3 == 0)[:, None]
+
+
+def test_new_sizes_compile_nothing(caplog):
+    def use(n):
+        model = ListDecoder(0.3, random_state=0).fit(two_groups(n))
+        assert model.predict(two_groups(n // 20)).shape == (n // 20,)
+        assert jldme.select(model.candidates_, two_groups(n // 20)) >= 0
+
+    with compilations(caplog) as first:
+        use(100)
+    assert sum("_search" in name for name in first) == 1
+    with compilations(caplog) as later:
+        for n in range(101, 160):
+            use(n)
+    assert later == []
+
+
+def test_the_search_does_not_depend_on_n(key, caplog):
+    jldme.output_list(key, two_groups(700), 0.3)
+    with compilations(caplog) as names:
+        for n in (701, 1500, 1501, 9000):
+            jldme.output_list(key, jnp.asarray(two_groups(n)), 0.3)
+    assert names and not [name for name in names if "_search" in name or "_draft" in name]
+
+
+@pytest.mark.parametrize("n", [349, 350, 351, 699, 700, 701, 1023, 1024, 1025])
+def test_padding_never_counts(key, n):
+    X = two_groups(n)
+    found = jax.device_get(jldme.output_list(key, X, 0.3))
+    counts = np.sort(found.weight[found.is_group]) * n
+    np.testing.assert_allclose(counts, [len(X[::3]), n - len(X[::3])], atol=2.01)
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-3)
+    needed = int(np.ceil(0.3 * n - 1e-6))
+    X[needed:] = np.nan
+    assert jldme.output_list(key, X, 0.3).status == Status.SUCCESS
+    X[0] = np.nan
+    with pytest.raises(ValueError, match="usable rows"):
+        jldme.output_list(key, X, 0.3)
+
+
+@pytest.mark.parametrize("n", [333, 1500])
+def test_a_direct_call_agrees_with_jit(key, n):
+    def call(key, X):
+        return jldme.output_list(key, X, 0.3)
+
+    X = two_groups(n)
+    chex.assert_trees_all_close(call(key, X), jax.jit(call)(key, X), rtol=1e-3, atol=1e-4)
+
+
+def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
+    def mappings():
+        if not os.path.exists("/proc/self/maps"):
+            return 0
+        with open("/proc/self/maps") as lines:
+            return sum(1 for _ in lines)
+
+    own, counts = jax.jit(lambda x: x + 1), []
+    own(1.0)
+    for n in range(1, 3 * _programs.MOST_PROGRAMS):
+        jldme.linalg.joint_projection(np.ones(n), np.eye(2), 1)
+        counts.append(mappings())
+    assert _programs._program.cache_info().currsize == _programs.MOST_PROGRAMS
+    assert counts[-1] <= counts[-_programs.MOST_PROGRAMS] + _programs.MOST_PROGRAMS
+    with compilations(caplog) as names:
+        own(1.0)
+    assert names == []
+
+
+def test_a_second_process_finds_every_program_on_disk(tmp_path):
+    code = f"""
+import jax, jldme, numpy as np
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda name, **_: print(name))
+jldme.output_list(jax.random.key(0), np.eye(8, dtype="f4"), 0.5)
+"""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "true"}
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", code], text=True, env=environment, timeout=300
+        )
+        for _ in range(2)
+    )
+    assert second.count("cache_hits") >= first.count("cache_misses") >= 5
+    assert "cache_misses" not in second
+
+
+def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
+    n, light = 2**24 + 2**21, 2**20
+    X = np.lib.format.open_memmap(tmp_path / "rows.npy", "w+", np.float16, (n, 1))
+    X[:, 0] = np.resize(np.float16([-1, 0, 0, 1]) / 8, n)
+    X[:light] += 100
+    X, config = np.load(tmp_path / "rows.npy", mmap_mode="r"), Config(progress=True)
+    found = jax.device_get(jldme.output_list(key, X, 0.05, config=config))
+    side = found.means[:, 0] > 50
+    weights = [found.weight[found.is_group & (side == far)].sum() for far in (True, False)]
+    np.testing.assert_allclose(weights, [light / n, 1 - light / n], rtol=1e-5)
+    labels = np.asarray(jldme.assign(found, X[: 2 * light], config=config))
+    np.testing.assert_array_equal(side[labels], np.arange(2 * light) < light)
+    assert capfd.readouterr().err.count("jldme pass") > 50
+
+
+def test_the_span_keeps_distances_beside_hostile_rows():
+    X = np.random.default_rng(0).standard_normal((45, 300), np.float32) + 100
+    X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
+    span, rows = jax.jit(lambda X: factor(X, width=64))(X)
+    usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
+    np.testing.assert_allclose(jax.jit(lift)(span, rows[usable]), X[usable], rtol=1e-4)
+    ours, theirs = (np.linalg.norm(Z[:, None] - Z[None], axis=-1) for Z in (rows[plain], X[plain]))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3)
+
+
+def test_few_rows_of_many_columns(key):
+    rng = np.random.default_rng(0)
+    X = np.float32(np.repeat(3 * rng.standard_normal((5, 5000)), 10, 0))
+    X += rng.standard_normal(X.shape, np.float32)
+    X[10, 0], X[20] = np.inf, 1e30
+    found = jldme.output_list(key, X, 0.2)
+    labels = np.asarray(jldme.assign(found, X))
+    assert (labels[:10] == labels[0]).all() and labels[0] not in labels[10:]
+    np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "most"), [((20, 1_000_000), 3), ((4_000_000, 64), 0.3)])
+def test_scratch_memory(key, shape, most):
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.25))
+    executable = program.lower(key, jax.ShapeDtypeStruct(shape, jnp.float32)).compile()
+    assert executable.memory_analysis().temp_size_in_bytes <= most * 4 * shape[0] * shape[1]
+
+
+def test_a_tiny_alpha_says_what_it_costs(key):
+    with pytest.warns(RuntimeWarning, match="20,000 slots"):
+        found = jax.eval_shape(lambda X: jldme.output_list(key, X, 1e-4), np.ones((10**5, 2), "f4"))
+    assert found.means.shape == (20_000, 2)

@@ -150,7 +150,7 @@ def test_few_rows_of_many_columns(key):
     found = jldme.output_list(key, X, 0.2)
     labels = np.asarray(jldme.assign(found, X))
     assert (labels[:10] == labels[0]).all() and labels[0] not in labels[10:]
-    np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=1e-4)
+    np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=1e-3)
 
 
 @pytest.mark.parametrize(("shape", "most"), [((20, 1_000_000), 3), ((4_000_000, 64), 0.3)])

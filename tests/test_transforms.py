@@ -65,9 +65,8 @@ def test_lockstep_vmap_and_progress(key, data, capfd):
 
 def test_vmap_does_not_copy_the_data(key):
     batch = jax.vmap(lambda k, X: jldme.output_list(k, X, 0.1), in_axes=(0, None))
-    assert "7,2000,16" not in str(
-        jax.make_jaxpr(batch)(jax.random.split(key, 7), jnp.ones((2000, 16)))
-    )
+    text = jax.jit(batch).lower(jax.random.split(key, 7), jnp.ones((2000, 16))).as_text()
+    assert "<2000x16x" in text and "<7x2000x16x" not in text
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,13 @@ import jldme
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def programs_on_disk(tmp_path_factory):
+    """jldme lets old programs go, and later tests need them again."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture(scope="session")
 def key():
     return jax.random.key(0)
@@ -19,7 +26,7 @@ def key():
 
 @pytest.fixture(scope="session")
 def data():
-    """Ten groups far apart, in the dense kernel's range."""
+    """Ten groups far apart."""
     return jldme.datasets.contaminated(0, 2000, 16, 0.1)
 
 

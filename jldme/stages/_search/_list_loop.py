@@ -53,9 +53,10 @@ def _loop(one_round: Callable[[_Search], _Search], start: _Search, plan: Plan) -
 
 def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
     """One entry for each round, until less than unit weight is left."""
-    keys = jax.random.split(key, (plan.rounds + 1, 2))
-    gaussian = jax.random.normal(keys[-1, 0], X.shape[1:], X.dtype)
-    rank, guess = rank_for(alpha, plan.dim), plan.kernel.first_guess(keys[-1, 1], X.dtype)
+    gaussian_key, guess_key, key = jax.random.split(key, 3)
+    keys = jax.random.split(key, (plan.rounds, 2))
+    gaussian = jax.random.normal(gaussian_key, X.shape[1:], X.dtype)
+    rank, guess = rank_for(alpha, plan.dim), plan.kernel.first_guess(guess_key, X.dtype)
 
     def one_round(state: _Search) -> _Search:
         # Each round takes keys of its own, which JAX's check for reuse cannot see.

@@ -3,8 +3,12 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of the suite's time. Direct calls use this level anyway.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling is most of the suite's time. Direct calls use these options anyway.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    " --xla_cpu_parallel_codegen_split_count=1",
+)
 
 import jax
 import pytest

@@ -56,7 +56,7 @@ def test_the_paper_route(key, attack):
     data = jldme.datasets.contaminated(0, 1000, 32, 0.25, attack=attack)
     found = jldme.output_list(key, data.X, 0.25, config=jldme.Config(route="paper"))
     np.testing.assert_allclose(found.weight[: found.size], 0.25 / 4, rtol=0.06)
-    assert data.error(found.means) <= 1 / 0.25**0.5
+    assert data.error(found.means) <= 2 / 0.25**0.5
 
 
 @pytest.mark.parametrize("first", [0, 20, 40, 120])

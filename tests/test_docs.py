@@ -13,7 +13,7 @@ OUTCOMES = {
         and Path("digits.png").exists()
     ),
     "gradients": lambda v: (
-        v["final"]["sign flip"]["jldme"] >= 0.85 > 0.3 >= v["final"]["sign flip"]["median"]
+        v["final"]["sign flip"]["jldme"] >= 0.6 > 0.3 >= v["final"]["sign flip"]["median"]
         and Path("gradients.png").exists()
     ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),

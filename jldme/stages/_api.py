@@ -13,7 +13,7 @@ from jldme._edge._transforms import run
 from jldme._numerics import matmul
 from jldme._programs import compiled
 from jldme._result import public_record
-from jldme._rows._frame import no_frame, usable_budget
+from jldme._rows._frame import usable_budget
 from jldme._status import Status, first_failure
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
@@ -94,7 +94,8 @@ def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> t
     keys = jax.random.split(key, 3)
     dice = _dice.roll(keys[:2], _descend_cost.MOST_STEPS, plan, X.dtype)
     guess, rank = plan.kernel.first_guess(keys[2], X.dtype), rank_for(alpha, plan.dim)
-    last, weights, _ = _descend_cost.descend_cost(dice, X, budget, rank, plan, no_frame(X), guess)
+    trail = _descend_cost.no_trail(X, plan)
+    last, weights, _ = _descend_cost.descend_cost(dice, X, budget, rank, plan, trail, guess)
     origin = X[weights.argmax()]
     mean = origin + matmul(
         weights / weights.sum(), jnp.where(weights[:, None] > 0, X - origin[None], 0)

@@ -28,6 +28,7 @@ class View:
 
     Attributes:
         log_cost: The logarithm of the cost in the data's units, where the cost may overflow.
+            Infinite if the probe was not solved.
         weights: The weights that reach this cost.
         rank: The rank of the cost.
         basis: Columns that span V, padded with zeros.
@@ -42,8 +43,25 @@ class View:
     whole: Array
     squares: Array
 
+    @property
+    def solved(self) -> Array:
+        return self.log_cost != jnp.inf
+
     def project(self, rows: Array) -> Array:
         return jnp.where(self.whole, rows, matmul(matmul(rows, self.basis), self.basis.T))
+
+
+def no_view(X: Array, plan: Plan) -> View:
+    """A view that holds no weight."""
+    column = jnp.zeros_like(X[:, 0])
+    return View(
+        log_cost=jnp.full((), jnp.inf, X.dtype),
+        weights=column,
+        rank=jnp.int32(0),
+        basis=jnp.zeros((plan.dim, plan.rank), X.dtype),
+        whole=jnp.array(True),
+        squares=column,
+    )
 
 
 def narrowed(
@@ -90,11 +108,11 @@ def by_rough_saddle(
 def solve(
     dice: Dice, frame: Frame, rank: Array, guess: Array, plan: Plan, wanted: Array | bool = True
 ) -> View:
-    """ApproxCost at the frame's probe, or only its trace if no more is `wanted`."""
+    """ApproxCost at the frame's probe, or only a view of the whole space if that is not `wanted`."""
     start = trace_bracket(frame, rank, guess, plan.route.rough)
     found = plan.route.narrow(dice, frame, start, rank, plan, jnp.asarray(wanted))
     return View(
-        log_cost=frame.log_square(found.upper),
+        log_cost=jnp.where(wanted, frame.log_square(found.upper), jnp.inf),
         weights=found.weights,
         rank=rank,
         basis=jnp.where(jnp.arange(plan.rank)[None] < rank, found.basis[:, : plan.rank], 0),

@@ -11,11 +11,10 @@ from jax import Array
 from jldme import _loops
 from jldme._progress import show_progress
 from jldme._record import put, record
-from jldme._rows._frame import no_frame
 from jldme._weights import compact
 from jldme.stages._entries import Entries, no_entries, summarise
 from jldme.stages._plan import UNIT, Plan, rank_for
-from jldme.stages._search._descend_cost import MOST_STEPS, descend_cost
+from jldme.stages._search._descend_cost import MOST_STEPS, descend_cost, no_trail
 from jldme.stages._search._dice import roll
 from jldme.stages._search._nearby import descend_nearby, draw_pool
 
@@ -61,16 +60,16 @@ def list_loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> 
     def one_round(state: _Search) -> _Search:
         # Each round takes keys of its own, which JAX's check for reuse cannot see.
         dice = roll(jax.random.clone(keys)[state.done], MOST_STEPS, plan, X.dtype)
-        _, weights, frame = descend_cost(dice, X, state.budget, rank, plan, state.memory, guess)
+        _, weights, trail = descend_cost(dice, X, state.budget, rank, plan, state.memory, guess)
         index, kept = compact(dice.core[0], weights, plan.support(len(X)))
         core = summarise(X[index], kept, weights.sum() * alpha / 2, gaussian)
         left = jnp.maximum(state.budget - weights, 0)
         return _Search(
-            cores=put(state.cores, state.done, core), done=state.done + 1, budget=left, memory=frame
+            cores=put(state.cores, state.done, core), done=state.done + 1, budget=left, memory=trail
         )
 
     start = _Search(
-        cores=no_entries(plan.rounds, X), done=jnp.int32(0), budget=budget, memory=no_frame(X)
+        cores=no_entries(plan.rounds, X), done=jnp.int32(0), budget=budget, memory=no_trail(X, plan)
     )
     return _loop(one_round, start, plan)
 

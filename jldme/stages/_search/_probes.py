@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jldme import _loops
 from jldme._numerics import divide, matmul
-from jldme._record import choose, map_in_batches, record
+from jldme._record import choose, map_in_batches, record, when
 from jldme._rows._frame import Frame, centre
 from jldme._weights import cheapest, spaced_sample
 from jldme.sdp._bracket import Bracket, trace_bracket
@@ -50,11 +50,11 @@ def _trace_costs(probes: Array, witnesses: Array, offsets: Array) -> Array:
 
 
 def by_trace(
-    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan, wanted: Array
 ) -> tuple[Array, Array]:
     """The best of some random rows in V, by the trace of the nearest unit of weight.
 
-    Returns the mean of that weight, and whether it beats the present probe clearly.
+    Returns the mean of that weight, and whether it is `wanted` and promises a clear gain.
     """
     drawn, witnesses, real = _draw(dice, frame.budget, plan)
     # The present probe is the origin. It competes in front of the drawn ones.
@@ -63,11 +63,14 @@ def by_trace(
     squares = view.squares + (frame.squares - view.squares) * (view.rank.astype(X.dtype) / plan.dim)
     offsets = jnp.where(real, squares[witnesses], jnp.inf)
     costs = _trace_costs(probes, frame.rows(witnesses), offsets)
-    best = probes[costs.argmin()]
-    # One row is sigma * sqrt(rank) from its group's mean; the mean of its neighbours is nearer.
-    distances = squares - 2 * frame.times(best) + matmul(best, best)
-    weights = cheapest(jnp.maximum(distances, 0), frame.budget, rough=True)
-    return frame.mean(weights), costs.min() < _PROMISE * costs[0]
+    promising = wanted & (~view.solved | (costs.min() < _PROMISE * costs[0]))
+
+    def neighbours_mean(best: Array) -> Array:
+        """One row is sigma * sqrt(rank) from its group's mean. This is nearer."""
+        distances = squares - 2 * frame.times(best) + matmul(best, best)
+        return frame.mean(cheapest(jnp.maximum(distances, 0), frame.budget, rough=True))
+
+    return when(promising, neighbours_mean, probes[costs.argmin()], frame.origin), promising
 
 
 @record
@@ -80,7 +83,7 @@ class _Contest:
 
 
 def by_solving(
-    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan
+    dice: Dice, X: Array, budget: Array, frame: Frame, view: View, plan: Plan, wanted: Array
 ) -> tuple[Array, Array]:
     """The paper's choice: the best of some random rows in V, by ApproxCost.
 
@@ -112,7 +115,7 @@ def by_solving(
     order = jnp.argsort(bounds)
 
     def may_win(state: _Contest) -> Array:
-        return (state.tried < plan.probes) & (bounds[order[state.tried]] < state.log_cost)
+        return wanted & (state.tried < plan.probes) & (bounds[order[state.tried]] < state.log_cost)
 
     def try_next(state: _Contest) -> _Contest:
         probe = probes[order[state.tried]]
@@ -130,4 +133,4 @@ def by_solving(
     start = _Contest(
         probe=probes[0], log_cost=jnp.full_like(frame.unit, jnp.inf), tried=jnp.int32(0)
     )
-    return _loops.while_loop(may_win, try_next, start).probe, jnp.array(True)
+    return _loops.while_loop(may_win, try_next, start).probe, wanted

@@ -24,4 +24,4 @@ def warm_start(key: Array, X: Array, budget: Array, rank: Array, plan: Plan) -> 
     guess = plan.kernel.first_guess(keys[2], X.dtype)
     frame = centre(X, budget, random_row(dice.row, X, budget))
     view = solve(dice, frame, rank, guess, plan, wanted=False)
-    return plan.route.next_probe(dice, X, budget, frame, view, plan)[0]
+    return plan.route.next_probe(dice, X, budget, frame, view, plan, jnp.array(True))[0]

@@ -1,5 +1,7 @@
 """Arithmetic that an adversary's magnitudes cannot break."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,6 +32,11 @@ def norm(x: Array, axis: int = -1) -> Array:
     return jnp.sqrt(jnp.square(x / unit).sum(axis)) * unit.squeeze(axis)
 
 
+def largest_usable(dtype: Any) -> float:
+    """The size up to which there is room left to subtract one number from another."""
+    return float(jnp.finfo(dtype).max) / 4
+
+
 def usable_rows(X: Array) -> Array:
-    """Rows that are finite, with room left to subtract one from another."""
-    return (jnp.abs(X) <= jnp.finfo(X.dtype).max / 4).all(-1)
+    """Rows that are finite, and not too large for that."""
+    return (jnp.abs(X) <= largest_usable(X.dtype)).all(-1)

@@ -27,6 +27,9 @@ _QUICK_TO_COMPILE = {
 }
 # This one saves the most, but turns a scatter into a loop over its rows.
 _WITHOUT_SCATTERS = {"xla_cpu_use_fusion_emitters": False}
+# XLA sums by a tree of kernels. One kernel is exact enough for so many terms.
+SHORT_SUM = 2**12
+_WITH_SHORT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -50,6 +53,24 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """Whether a program `scatters` many rows, and whether it has only `short_sums`."""
+
+    scatters: bool = False
+    short_sums: bool = False
+
+    def cpu_options(self) -> dict[str, Any]:
+        return (
+            _QUICK_TO_COMPILE
+            | ({} if self.scatters else _WITHOUT_SCATTERS)
+            | (_WITH_SHORT_SUMS if self.short_sums else {})
+        )
+
+
+_USUAL = Traits()
+
+
 @dataclasses.dataclass
 class _Program:
     """A `jitted` function of one signature, and the shapes of its `results` once it is rehearsed."""
@@ -71,20 +92,20 @@ def _program(function: Callable, settings: tuple, options: tuple, signature: Has
 class compiled(Generic[T]):
     """Like `jax.jit`. Positional arguments are traced, and keyword arguments are static.
 
-    The keyword `scatters=True` is not passed on. It says that the program scatters many rows.
+    The keyword `traits` is not passed on. It says which shortcuts the compiler may take.
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
         self.function = function
 
     def program(
-        self, arguments: tuple, direct: bool, scatters: bool = False, **settings: Hashable
+        self, arguments: tuple, direct: bool, traits: Traits = _USUAL, **settings: Hashable
     ) -> _Program:
         leaves, structure = jax.tree.flatten(arguments)
         signature, options = (structure, tuple(map(jax.typeof, leaves))), {}
         # Only an outermost `jit` may have options.
         if direct and jax.default_backend() == "cpu":
-            options = _QUICK_TO_COMPILE | ({} if scatters else _WITHOUT_SCATTERS)
+            options = traits.cpu_options()
         return _program(self.function, tuple(settings.items()), tuple(options.items()), signature)
 
     def __call__(self, *arguments: Any, **settings: Any) -> T:

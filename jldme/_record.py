@@ -33,6 +33,14 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(where, yes, no)
 
 
+@record
+class _Turn:
+    """Whether the turn is still `due`, and the `result` if it is not."""
+
+    due: jax.Array
+    result: Any
+
+
 def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherwise: T) -> T:
     """`compute(operand)` if the condition holds, as a loop of at most one turn.
 
@@ -40,16 +48,12 @@ def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherw
     XLA hoists out of the loop whatever does not depend on the operand, which should be small.
     """
 
-    def is_due(state: tuple[jax.Array, T]) -> jax.Array:
-        due, _ = state
-        return due
+    def turn(state: _Turn) -> _Turn:
+        argument = choose(state.due, operand, jax.tree.map(jnp.zeros_like, operand))
+        return _Turn(due=~state.due, result=compute(argument))
 
-    def turn(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        due = is_due(state)
-        return ~due, compute(choose(due, operand, jax.tree.map(jnp.zeros_like, operand)))
-
-    _, result = _loops.while_loop(is_due, turn, (condition, otherwise))
-    return result
+    start = _Turn(due=condition, result=otherwise)
+    return _loops.while_loop(lambda state: state.due, turn, start).result
 
 
 def take(records: T, index: Any) -> T:

@@ -6,12 +6,13 @@ import zlib
 import numpy as np
 
 from jldme._edge._warn import warn
+from jldme._numerics import largest_usable
 
 _REMEDY = (
     "Turn on 64-bit mode with jax.config.update('jax_enable_x64', True) or JAX_ENABLE_X64=1,"
     " or shift and scale {name} first."
 )
-_LARGEST, _SMALLEST = float(np.finfo(np.float32).max) / 4, 1e-36
+_LARGEST, _SMALLEST = largest_usable(np.float32), 1e-36
 # A row is blurred if rounding moves it, relative to a neighbour, by this part of their distance.
 _BLUR = 0.1
 # That neighbour has this rank in a sample of so many rows for each 1 / alpha, within these limits.

@@ -25,7 +25,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _is_real(argument: Any) -> bool:
+def _is_floating(argument: Any) -> bool:
     return jnp.issubdtype(jax.typeof(argument).dtype, jnp.floating)
 
 
@@ -50,7 +50,7 @@ def run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True
     In `lockstep` under `vmap` the members share their launches, but each holds its own scratch
     memory and waits for the slowest in every loop. `None` leaves that choice to the platform.
     """
-    arguments = jax.tree.map(lambda x: _constant(x) if _is_real(x) else x, arguments)
+    arguments = jax.tree.map(lambda x: _constant(x) if _is_floating(x) else x, arguments)
     if not lockstep:
         program = _batched_by_platform(program) if lockstep is None else sequential_vmap(program)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]

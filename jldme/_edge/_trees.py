@@ -80,9 +80,13 @@ def _by_rows(leaves: list[Array]) -> NamedSharding | None:
     return NamedSharding(best.mesh, PartitionSpec(*best.spec[:1]))
 
 
+def _as_matrices(leaves: list) -> list:
+    return [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves]
+
+
 @compiled
 def _join(leaves: list[Array]) -> Array:
-    return jnp.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
+    return jnp.hstack(_as_matrices(leaves))
 
 
 def flatten(tree: Any, name: str, like: Layout | None = None) -> tuple[Rows, Layout]:
@@ -99,9 +103,8 @@ def flatten(tree: Any, name: str, like: Layout | None = None) -> tuple[Rows, Lay
     _check_rows(leaves, names)
     if not any(isinstance(leaf, Array) for leaf in leaves):
         # They keep their precision, so that the cast to the working type can be checked.
-        wide = any(is_wide(leaf.dtype) for leaf in leaves)
-        flat = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves]
-        return np.hstack(flat, dtype=np.float64 if wide else np.float32, casting="unsafe"), layout
+        common = np.float64 if any(is_wide(leaf.dtype) for leaf in leaves) else np.float32
+        return np.hstack(_as_matrices(leaves), dtype=common, casting="unsafe"), layout
     dtype = functools.reduce(np.promote_types, (working_dtype(leaf.dtype) for leaf in leaves))
     arrays = [on_device(leaf, dtype) for leaf in leaves]
     sharding = _by_rows(arrays)

@@ -45,10 +45,15 @@ class Blocks:
             yield (lane * np.arange(self.lanes, dtype=np.int32)[:, None] + within).ravel()
 
 
+def lane_count(n: int) -> int:
+    """The most equal shards that the devices may hold n rows in."""
+    return math.gcd(n, jax.device_count())
+
+
 def cut(n: int, d: int, wanted: int = 1) -> Blocks:
     """Blocks of even size, with the `wanted` rows in each if memory allows."""
     most = max(min(max(_USUAL // d, wanted), _MOST // d, _MOST_ROWS), 1)
-    lanes = math.gcd(n, jax.device_count())
+    lanes = lane_count(n)
     length = math.ceil(n // lanes / math.ceil(n / most))
     return Blocks(lanes, math.ceil(n // lanes / length), length)
 
@@ -80,8 +85,9 @@ def fold(
         return step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
     if not isinstance(X, jax.core.Tracer):
         for places, rows in stream(X, blocks, dtype, least, progress):
+            before, state = state, step(state, rows, np.int32(len(places)))
             # Waiting keeps the host from reading far ahead of the device.
-            state = step(jax.block_until_ready(state), rows, np.int32(len(places)))
+            jax.block_until_ready(before)
         return state
     if blocks.count == 1:
         return step(state, X.astype(dtype), np.int32(len(X)))

@@ -43,10 +43,15 @@ def on_device(X: Rows, dtype: Any = None) -> Array:
         return jax.device_put(np.asarray(X, dtype))
 
 
+def is_large(n: int, d: int) -> bool:
+    """Whether padding these rows to twice their number would cost more than a compilation."""
+    return n * d > _MEDIUM
+
+
 def padded_size(n: int, d: int) -> int:
     """The least of a few sizes that holds `n` rows."""
     size = _FEWEST_ROWS
-    while size < n and 2 * size * d <= _MEDIUM:
+    while size < n and not is_large(2 * size, d):
         size *= 4 if 4 * size * d <= _SMALL else 2
     step = max(1 << max(n.bit_length() - 3, 0), 1)
     return size if size >= n else -(-n // step) * step

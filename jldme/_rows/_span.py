@@ -34,6 +34,14 @@ class Span:
     mixing: Array
 
 
+@record
+class _Factors:
+    """The `span` and the `coordinates` of the panels so far."""
+
+    span: Span
+    coordinates: Array
+
+
 def span_width(n: int, d: int, units: int) -> int | None:
     """The number of columns that the rows get in their span, or `None` if that would not pay."""
     width = max(1 << (n - 1).bit_length(), _NARROWEST)
@@ -68,8 +76,8 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
     panels = -(-n // size)
 
-    def add_panel(i: Array, state: tuple[Span, Array]) -> tuple[Span, Array]:
-        (span, coordinates), start = state, i * size
+    def add_panel(i: Array, state: _Factors) -> _Factors:
+        span, start = state.span, i * size
         own = start + jnp.arange(size, dtype=start.dtype)
         real = (usable[own] & (own < n))[:, None]
         rows = jnp.where(real, (X[own] - origin[None]) / units[own], 0)
@@ -78,18 +86,21 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
         )
         vectors, mixing, corner = _panel(rows, start)
         before = jnp.where(jnp.arange(width, dtype=start.dtype)[None] < start, rows[:, :width], 0)
-        return Span(
-            origin=origin,
-            vectors=span.vectors.at[i].set(vectors),
-            mixing=span.mixing.at[i].set(mixing),
-        ), coordinates.at[i].set(lax.dynamic_update_slice_in_dim(before, corner, start, axis=1))
+        coordinates = lax.dynamic_update_slice_in_dim(before, corner, start, axis=1)
+        return _Factors(
+            span=Span(
+                origin=origin,
+                vectors=span.vectors.at[i].set(vectors),
+                mixing=span.mixing.at[i].set(mixing),
+            ),
+            coordinates=state.coordinates.at[i].set(coordinates),
+        )
 
     vectors, mixing, blank = (jnp.zeros((panels, size, k), X.dtype) for k in (d, size, width))
-    span, coordinates = _loops.fori_loop(
-        0, panels, add_panel, (Span(origin=origin, vectors=vectors, mixing=mixing), blank)
-    )
-    coordinates = units * coordinates.reshape(-1, width)[:n]
-    return span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
+    empty = _Factors(span=Span(origin=origin, vectors=vectors, mixing=mixing), coordinates=blank)
+    end = _loops.fori_loop(0, panels, add_panel, empty)
+    coordinates = units * end.coordinates.reshape(-1, width)[:n]
+    return end.span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
 def lift(span: Span, coordinates: Array) -> Array:

@@ -2,11 +2,11 @@
 costs no more than one with a single vector.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jldme._rows._blocks import lane_count
 
 # Every label leaves one tile partly empty. Tiles are so short that this adds about an eighth.
 _SHORTEST, _LONGEST, _FULL_TILES = 4, 128, 8
@@ -29,7 +29,7 @@ def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
     Rows labelled -1 are left out. Only a tile labelled -1 may hold one.
     """
     # Each device that may hold a shard tiles its own rows.
-    lanes = math.gcd(len(X), jax.device_count())
+    lanes = lane_count(len(X))
     n = len(X) // lanes
     length = min(max(1 << (n // (2 * _FULL_TILES * kinds)).bit_length(), _SHORTEST), _LONGEST)
     tiles, within = (jnp.arange(k, dtype=jnp.int32) for k in (n // length + kinds, length))

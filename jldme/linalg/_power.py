@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jldme import _loops
 from jldme._numerics import divide, matmul, norm
+from jldme._record import record
 from jldme._result import public_record
 from jldme.linalg._operator import Operator, apply
 
@@ -24,6 +25,22 @@ class Eigenpairs:
     def top(self, count: int) -> "Eigenpairs":
         """The leading pairs."""
         return Eigenpairs(values=self.values[:count], vectors=self.vectors[:, :count])
+
+
+@record
+class _Search:
+    """The best `pairs` so far, and the vectors that were best `before`."""
+
+    pairs: Eigenpairs
+    before: Array
+
+
+@record
+class _Power:
+    """A `vector`, and its `product` with the operator."""
+
+    vector: Array
+    product: Array
 
 
 def exact_eigenpairs(matrix: Array) -> Eigenpairs:
@@ -53,28 +70,27 @@ def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
         small = exact_eigenpairs(matmul(basis.T, apply(operator, basis))).top(count)
         return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
 
-    def step(_: int, state: tuple[Eigenpairs, Array]) -> tuple[Eigenpairs, Array]:
-        pairs, before = state
+    def step(_: int, state: _Search) -> _Search:
+        pairs = state.pairs
         residual = apply(operator, pairs.vectors) - pairs.vectors * pairs.values[None]
-        span = jnp.hstack([pairs.vectors, residual, before])
-        return best_in(jnp.linalg.qr(span)[0]), pairs.vectors
+        span = jnp.hstack([pairs.vectors, residual, state.before])
+        return _Search(pairs=best_in(jnp.linalg.qr(span)[0]), before=pairs.vectors)
 
     if 3 * count >= dim:
         return best_in(jnp.eye(dim, dtype=start.dtype))
-    pairs, _ = _loops.fori_loop(0, steps, step, (best_in(jnp.linalg.qr(start)[0]), start))
-    return pairs
+    first = _Search(pairs=best_in(jnp.linalg.qr(start)[0]), before=start)
+    return _loops.fori_loop(0, steps, step, first).pairs
 
 
 def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
     """Multiply one `(d, 1)` column `steps` times. The operator's squared norm must fit in a float."""
 
-    def step(i: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, product = state
-        vector = divide(product, jnp.linalg.norm(product))
-        return vector, apply(operator, vector)
+    def step(_: int, last: _Power) -> _Power:
+        vector = divide(last.product, jnp.linalg.norm(last.product))
+        return _Power(vector=vector, product=apply(operator, vector))
 
-    vector, product = _loops.fori_loop(0, steps + 1, step, (start, start))
-    return Eigenpairs(values=(vector * product).sum(0), vectors=vector)
+    end = _loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
+    return Eigenpairs(values=(end.vector * end.product).sum(0), vectors=end.vector)
 
 
 def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
@@ -85,11 +101,11 @@ def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
     scale = trace / min(rows.shape) ** 0.5
     rows = rows * jnp.sqrt(divide(1, scale))
 
-    def step(i: int, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, last = vectors
-        return last, matmul(matmul(rows, last), rows)
+    def step(_: int, last: _Power) -> _Power:
+        return _Power(vector=last.product, product=matmul(matmul(rows, last.product), rows))
 
-    before, after = norm(jnp.stack(_loops.fori_loop(0, steps + 1, step, (start, start))))
+    end = _loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
+    before, after = norm(jnp.stack([end.vector, end.product]))
     return scale * divide(after, before)
 
 

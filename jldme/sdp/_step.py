@@ -1,5 +1,7 @@
 """The working step sizes that both solver loops share."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +13,8 @@ from jldme.linalg._matrices import Matrix, add, times
 COOLING = 2.0
 # Bounds are widened by this many machine epsilons, for the rounding in their sums.
 ROUNDING = 100
+# One overshoot undoes seven steps of recovery, so a step settles where overshoots are rare.
+_SHRINK, _RECOVER = 0.7, 1.05
 
 
 @record
@@ -28,16 +32,20 @@ def first_step(like: Array) -> Step:
 def adapt(step: Step, move: Array) -> Step:
     """Shrink the step when two moves oppose each other, and let it recover slowly otherwise."""
     overshot = matmul(move, step.move) < 0
-    size = jnp.where(overshot, 0.7 * step.size, jnp.minimum(1.05 * step.size, 1))
+    size = jnp.where(overshot, _SHRINK * step.size, jnp.minimum(_RECOVER * step.size, 1))
     return Step(size=size, move=move)
+
+
+def _rate(iteration: Array, dtype: Any) -> Array:
+    return 2 / (iteration.astype(dtype) + 2)
 
 
 def blend(average: Array, new: Array, iteration: Array) -> Array:
     """Nesterov's running average, in which iteration t counts t + 1 times."""
-    return average + 2 / (iteration.astype(new.dtype) + 2) * (new - average)
+    return average + _rate(iteration, new.dtype) * (new - average)
 
 
 def blend_matrices(average: Matrix, new: Matrix, iteration: Array, k: int | Array) -> Matrix:
     """The same for the matrix player's moves."""
-    rate = 2 / (iteration.astype(new.trace().dtype) + 2)
+    rate = _rate(iteration, new.trace().dtype)
     return add(times(average, 1 - rate), times(new, rate), k)

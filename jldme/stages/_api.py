@@ -11,7 +11,7 @@ from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
 from jldme._numerics import matmul
-from jldme._programs import compiled
+from jldme._programs import Traits, compiled
 from jldme._result import public_record
 from jldme._rows._frame import usable_budget
 from jldme._status import Status, first_failure
@@ -192,9 +192,8 @@ def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entrie
     """Widen each entry to all the rows that it explains, if the result still stands for it."""
     key, X, (entries, alpha) = _inputs.as_key(key), _inputs.as_rows(X), _as_entries(entries, alpha)
     _inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
-    return _listing(
-        key, X.astype(entries.means.dtype), entries, alpha, stage=_by_hand.refine, scatters=True
-    )
+    X, traits = X.astype(entries.means.dtype), Traits(scatters=True)
+    return _listing(key, X, entries, alpha, stage=_by_hand.refine, traits=traits)
 
 
 @compiled

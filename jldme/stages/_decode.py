@@ -16,7 +16,7 @@ from jax import Array
 from jldme._candidates import Candidates, pack
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
-from jldme._programs import compiled, is_direct, rehearsal
+from jldme._programs import SHORT_SUM, Traits, compiled, is_direct, rehearsal
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
 from jldme._rows._held import Rows, on_device, padded, working_dtype
@@ -104,20 +104,24 @@ def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
 
 def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: Plan) -> Candidates:
     n, size, dtype = np.int32(len(X)), plan.sample_size(len(X)), alpha.dtype
+    light = Traits(short_sums=max(size, plan.dim) <= SHORT_SUM)
     places, search_key, pass_key = call(_draw, key, n, size=size)
     sample = sample_rows(X, places, dtype)
-    cores, fine_alpha = call(_search, search_key, sample, n, alpha, plan=plan)
+    cores, drawn, fine_alpha = call(_search, search_key, sample, n, alpha, plan=plan, traits=light)
     if not plan.route.refines:
         return call(_list_cores, cores, sample, n, alpha, plan=plan)
-    many = scatters(size, plan.rounds)
-    draft, tally = call(_draft, pass_key, sample, n, cores, fine_alpha, plan=plan, scatters=many)
+    by_cell = dataclasses.replace(light, scatters=scatters(size, plan.rounds))
+    draft, tally = call(
+        _draft, pass_key, sample, drawn, cores, fine_alpha, plan=plan, traits=by_cell
+    )
     blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
     def step(tally: Tally, rows: Array, count: Array) -> Tally:
-        return call(_tally, tally, rows, count, draft, np.int32(blocks.count))
+        # Its sums go tile by tile, so they are as short as the sample's.
+        return call(_tally, tally, rows, count, draft, np.int32(blocks.count), traits=light)
 
     tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
-    return call(_finish, tally, draft, n, alpha, plan=plan)
+    return call(_finish, tally, draft, n, alpha, plan=plan, traits=light)
 
 
 @compiled
@@ -130,22 +134,21 @@ def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array, Array]:
 @compiled
 def _search(
     key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan
-) -> tuple[Entries, Array]:
-    """The cores, and alpha with 1 in place of a bad one."""
+) -> tuple[Entries, Array, Array]:
+    """The cores, the number of rows drawn, and alpha with 1 in place of a bad one."""
     drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     # With no budget the loops end at once, so a bad member of a batch costs nothing.
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
     loop = nearby_loop if plan.cost_is_trace else list_loop
-    return loop(key, sample, budget, alpha, plan), alpha
+    return loop(key, sample, budget, alpha, plan), drawn, alpha
 
 
 @compiled
 def _draft(
-    key: Array, sample: Array, n: Array, cores: Entries, alpha: Array, *, plan: Plan
+    key: Array, sample: Array, drawn: Array, cores: Entries, alpha: Array, *, plan: Plan
 ) -> tuple[_Draft, Tally]:
-    drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     cells, labels = settle(sample, usable_rows(sample), cores, drawn)
     tree = grow(cells, measured(sample, labels, cells), alpha)
     listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)

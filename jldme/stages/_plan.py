@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
-from jldme._rows._held import padded_size
+from jldme._rows._held import is_large, padded_size
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import Kernel, choose_kernel
 from jldme.sdp._rough_saddle import ROUGH_TOL
@@ -24,7 +24,6 @@ _PROBES = 3
 DRAWS_PER_UNIT = 8
 # A sample within both limits is searched so quickly that a smaller one is not worth compiling.
 _FEW_ROWS, _FEW_VALUES = 512, 2**17
-_MANY_VALUES = 2**23
 
 
 def units(alpha: float) -> int:
@@ -52,7 +51,7 @@ class Route:
 
     Attributes:
         narrow: Solves ApproxCost, from the trace's bracket.
-        next_probe: Draws probes, and picks one.
+        next_probe: Draws probes and picks one, if that is wanted; says whether to solve it.
         remove_weight: Picks the weight that a stopped descent takes out of the budget.
         progress: A descent goes on while each step cuts the cost to this part.
         rough: Whether rows may be sampled and spectra sketched without certificates.
@@ -123,8 +122,7 @@ class Plan:
             and size > 1
         ):
             size = (size + 1) // 2
-        # In a large sample, padding costs more than a compilation.
-        return min(size, padded_size(n, self.dim)) if n * self.dim > _MANY_VALUES else size
+        return min(size, padded_size(n, self.dim)) if is_large(n, self.dim) else size
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""

@@ -19,6 +19,8 @@ from jldme.stages._plan import UNIT
 _SPREADS = 2.0
 # ...or within this part of the error that would be allowed if the core's rows were the inliers.
 _ALLOWANCE = 0.5
+# Claims to a slot. Only their order matters.
+_FIRST_CALL, _LAST_CALL = 0.9, 0.5
 
 
 @record
@@ -52,6 +54,16 @@ def _gaps(cores: Entries, entries: Entries) -> tuple[Array, Array]:
     return distances.T, nearest
 
 
+def _claims(entries: Entries, calls: Array) -> Array:
+    """Each entry's claim to its slot, below 1, given the entries that the cores will call on in turn.
+
+    The sooner it is called on, the higher its claim. If it never is, its weight decides.
+    """
+    urgency = np.linspace(_FIRST_CALL, _LAST_CALL, len(calls), dtype=entries.weight.dtype)
+    called = jnp.arange(len(entries.weight))[:, None] == calls[None]
+    return jnp.where(called, urgency[None], _LAST_CALL * entries.weight[:, None]).max(-1)
+
+
 def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
     """Restore the cores that no entry stands for. Only groups keep their reach.
 
@@ -65,12 +77,7 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
     wide = jnp.maximum(near, as_unit(jnp.where(cores.weight >= UNIT * alpha / 2, 0, to_core)))
     order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
     places = jnp.arange(len(group))
-    # An entry's claim to its slot, below 1: how soon a core will call on it, or else its weight.
-    calls = (places[:, None] == nearest[order][None]) & (cores.valid & (to_entry <= near))[order][
-        None
-    ]
-    claim = jnp.where(calls, np.linspace(0.9, 0.5, len(order), dtype=alpha.dtype)[None], 0).max(-1)
-    claim = jnp.maximum(claim, entries.weight / 2)
+    claim = _claims(entries, jnp.where(cores.valid & (to_entry <= near), nearest, -1)[order])
 
     def visit(i: Array, state: _Covering) -> _Covering:
         first_sweep, j, listed = i < count, order[i % count], state.entries

@@ -44,6 +44,14 @@ class _Labels:
         return choose(distances < self.distances, _Labels(labels=labels, distances=distances), self)
 
 
+@record
+class _Passes:
+    """The `best` labels so far, and the entries that are still `waiting` for a pass."""
+
+    best: _Labels
+    waiting: Array
+
+
 def _no_labels(X: Array) -> _Labels:
     return _Labels(
         labels=jnp.full(len(X), -1, jnp.int32), distances=jnp.full(len(X), jnp.inf, X.dtype)
@@ -55,8 +63,8 @@ def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: A
     means, slots = entries.means, len(valid)
     rounding = _ROUNDING * (4 + X.shape[1] ** 0.5) * jnp.finfo(X.dtype).eps
 
-    def one_pass(state: tuple[_Labels, Array]) -> tuple[_Labels, Array]:
-        best, waiting = state
+    def one_pass(state: _Passes) -> _Passes:
+        waiting = state.waiting
         first = jnp.where(waiting, scale, jnp.inf).argmin()
         origin, unit = means[first], scale[first]
         near = jnp.abs(means - origin[None]).max(-1) / _NEIGHBOURHOOD <= scale
@@ -74,16 +82,13 @@ def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: A
         least = squares.min(-1)
         # Two minima are several times faster on a CPU than one argmin.
         winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
-        return best.improved(winner.astype(jnp.int32), unit * jnp.sqrt(least)), waiting.at[
-            index
-        ].min(~taken)
+        return _Passes(
+            best=state.best.improved(winner.astype(jnp.int32), unit * jnp.sqrt(least)),
+            waiting=waiting.at[index].min(~taken),
+        )
 
-    def any_waiting(state: tuple[_Labels, Array]) -> Array:
-        _, waiting = state
-        return waiting.any()
-
-    best, _ = _loops.while_loop(any_waiting, one_pass, (_no_labels(X), valid))
-    return best.labels
+    start = _Passes(best=_no_labels(X), waiting=valid)
+    return _loops.while_loop(lambda state: state.waiting.any(), one_pass, start).best.labels
 
 
 def _core(entries: Entries | Candidates) -> Array:

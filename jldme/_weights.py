@@ -15,6 +15,8 @@ from jldme._numerics import divide, matmul
 
 # On this many rows an operation costs more to launch than to run, so one does the work of several.
 _FEW_ROWS = 2**13
+# A loop's counter doubles its operations, so one of this many turns is written out.
+_FEW_TURNS = 4
 # A rough level has this many bits after the point, so it errs by at most 0.4%.
 _ROUGH_BITS = 8
 # Up to this many rows, products with a triangle of ones are the quickest running sums.
@@ -45,7 +47,7 @@ def find_level(
         short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
         return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
 
-    found = _loops.scan(next_digit, code(0), jnp.asarray(shifts))[0]
+    found, _ = _loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_TURNS)
     return level(found), level(found + code(1 << last))
 
 

@@ -13,7 +13,8 @@ OUTCOMES = {
         and Path("digits.png").exists()
     ),
     "gradients": lambda v: (
-        v["final"]["sign flip"]["jldme"] >= 0.6 > 0.3 >= v["final"]["sign flip"]["median"]
+        v["final"]["sign flip"]["jldme"].mean() >= 0.8
+        and v["final"]["sign flip"]["median"].mean() <= 0.3
         and Path("gradients.png").exists()
     ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
@@ -28,6 +29,7 @@ OUTCOMES = {
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RUNS", "2")
     assert OUTCOMES[name](runpy.run_path(f"{ROOT}/docs/examples/{name}.py"))
 
 

@@ -1,8 +1,10 @@
 """Train a network on digits when 40 of 50 workers lie about their gradients. Saves gradients.png.
 
 The server lists the plausible gradients, and picks one with a few gradients of its own. Those come
-from the little data that it trusts.
+from the little data that it trusts. It takes a few minutes; set RUNS=1 for a quick look.
 """
+
+import os
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ import jldme
 
 WORKERS, HONEST, BATCH, STEPS = 50, 10, 32, 100
 TRUSTED, TRUSTED_BATCH = 5, 10
+RUNS = int(os.environ.get("RUNS", 8))
 ATTACKS = ("sign flip", "inner product", "a little is enough", "mimicry", "label flip")
 
 images, labels = load_digits(return_X_y=True)
@@ -100,11 +103,13 @@ figure, axes = plt.subplots(1, len(ATTACKS), figsize=(12, 3), sharey=True, layou
 final = {attack: {} for attack in ATTACKS}
 for i, (ax, attack) in enumerate(zip(axes, ATTACKS, strict=True)):
     for method in METHODS:
-        accuracy = train(jax.random.key(0), i, method)
-        final[attack][method] = float(accuracy[-10:].mean())
-        ax.plot(accuracy, label=method)
+        runs = np.array([train(jax.random.key(run), i, method) for run in range(RUNS)])
+        final[attack][method] = runs[:, -10:].mean(1)
+        ax.plot(np.median(runs, 0), label=method)
+        ax.fill_between(range(STEPS), runs.min(0), runs.max(0), alpha=0.15)
     ax.set(title=attack, xlabel="step")
-    print(f"{attack}:", ", ".join(f"{name} {x:.2f}" for name, x in final[attack].items()))
+    ends = (f"{name} {np.median(x):.2f} ({x.min():.2f})" for name, x in final[attack].items())
+    print(f"{attack}, median (worst):", ", ".join(ends))
 axes[0].set_ylabel("test accuracy")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS))
 figure.savefig("gradients.png", dpi=90)

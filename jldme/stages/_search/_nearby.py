@@ -17,7 +17,7 @@ from jldme._numerics import as_unit, matmul, norm
 from jldme._record import map_in_batches, record, when
 from jldme._rows._frame import centre
 from jldme._weights import quantile, spaced_sample
-from jldme.stages._plan import Plan
+from jldme.stages._plan import UNIT, Plan
 
 # For each unit of budget. The inliers hold two units, so they get no probe with probability
 # exp(-8), and less than a unit's worth of witnesses with probability below 0.003.
@@ -35,7 +35,7 @@ _MOVES = 3
 
 @record
 class Pool:
-    """Rows drawn by budget once for the whole search. The probes are evenly spaced among them.
+    """Rows drawn by budget once for the whole search. Every `_SPACING`-th is a probe.
 
     Attributes:
         index: Their places in the sample.
@@ -71,8 +71,13 @@ def _least_lengths(rows: Array) -> Array:
 
 
 def draw_pool(key: Array, X: Array, budget: Array, plan: Plan) -> Pool:
-    offsets = jax.random.uniform(key, (_WITNESSES * plan.units,), X.dtype)
-    index, real = spaced_sample(_WITNESSES * budget, offsets)
+    uniform = jax.random.uniform(key, (_PROBES * plan.units, _SPACING + 1), X.dtype)
+    index, real = spaced_sample(_WITNESSES * budget, uniform[:, 1:].ravel())
+    # Any of a run of witnesses may be its probe. Otherwise some places in X would never give one.
+    turn = (_SPACING * uniform[:, :1]).astype(jnp.int32)
+    places = jnp.arange(len(index), dtype=jnp.int32).reshape(-1, _SPACING)
+    order = (places[:, :1] + (places + turn) % _SPACING).ravel()
+    index, real = index[order], real[order]
     rows = jnp.where(real[:, None], X[index], 0)
     return Pool(
         index=index,
@@ -150,6 +155,8 @@ def descend_nearby(pool: Pool, X: Array, budget: Array, plan: Plan) -> tuple[Arr
         # Ties go by order. If they shared, the rows in sight might later hold less than a unit.
         squares, order, room = lax.sort((squares, places, frame.budget))
         weights = jnp.clip(1 - (jnp.cumsum(room) - room), 0, room)
+        # Slivers left by rounding would fill the sight of later descents.
+        weights = jnp.where(weights > UNIT * room, room, weights)
         mean = matmul(weights, frame.stored[order]) / weights.sum()
         return _Move(order=order, squares=squares, weights=weights, mean=mean)
 

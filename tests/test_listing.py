@@ -61,6 +61,20 @@ def test_the_cover_stands_for_every_core():
     assert restored > 400
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_point_masses_do_not_push_out_the_entry_of_two_light_cores(seed):
+    """The light cores' range takes in hostile points, so the bound alone would let that entry go."""
+    rng = np.random.default_rng(seed)
+    points = rng.normal([6, 0], 1, (18, 2))
+    weights = np.r_[np.full(18, 0.5), 0.4, 0.4] * ALPHA
+    cores = entries(np.vstack([points, [[0, 1.1], [0, -1.1]]]), weights, 0)
+    # No listed entry is quite on a hostile point, so each point takes a slot of its own.
+    means = np.vstack([points + 0.01, [[0, 0], [0, 0.7]]])
+    listed = entries(means, np.r_[np.full(18, 2), 1, 0.6] * ALPHA, 1)
+    covered = jax.jit(cover)(listed, np.arange(SLOTS) < 19, cores, np.float32(ALPHA), SLOTS)
+    assert np.linalg.norm(covered.means[covered.valid], axis=1).min() == 0
+
+
 def test_the_cover_leaves_a_good_list_alone():
     cores = entries(np.repeat(10 * np.eye(10), 4, axis=0), ALPHA / 4, 1)
     listed = entries(np.tile(10 * np.eye(10), (2, 1)) + 0.1, np.repeat([0.1, 0], 10), 1)

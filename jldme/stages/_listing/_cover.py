@@ -21,6 +21,8 @@ _SPREADS = 2.0
 _ALLOWANCE = 0.5
 # Claims to a slot. Only their order matters.
 _FIRST_CALL, _LAST_CALL = 0.9, 0.5
+# They are for the bound, for the range and for the tolerance.
+_SWEEPS = 3
 
 
 @record
@@ -39,51 +41,56 @@ def tolerance(cores: Entries, alpha: Array) -> Array:
     return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
 
 
-def _gaps(cores: Entries, entries: Entries) -> tuple[Array, Array]:
-    """Each core's distance from the nearest entry and from the nearest other core; that entry."""
+def _gaps(cores: Entries, entries: Entries) -> Array:
+    """Each core's distance from the nearest entry, and from the nearest other core."""
     means = jnp.concatenate([entries.means, cores.means])
     valid = jnp.concatenate([entries.valid, cores.valid])
     places = jnp.arange(-len(entries.means), len(cores.means))
 
-    def gaps(j: Array) -> tuple[Array, Array]:
+    def gaps(j: Array) -> Array:
         distances = jnp.where(valid & (places != j), norm(means - cores.means[j][None]), jnp.inf)
-        distances = jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf)
-        return distances.min(-1), distances[0].argmin()
+        return jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf).min(-1)
 
-    distances, nearest = map_in_batches(gaps, jnp.arange(len(cores.means)), means.size)
-    return distances.T, nearest
+    return map_in_batches(gaps, jnp.arange(len(cores.means)), means.size).T
 
 
-def _claims(entries: Entries, calls: Array) -> Array:
-    """Each entry's claim to its slot, below 1, given the entries that the cores will call on in turn.
+def _claims(entries: Entries, cores: Entries, enough: Array) -> Array:
+    """Each entry's claim to its slot, below 1, given the cores in their turn.
 
-    The sooner it is called on, the higher its claim. If it never is, its weight decides.
+    The sooner a core comes that it is near `enough` for, the higher. If none does, its weight decides.
     """
-    urgency = np.linspace(_FIRST_CALL, _LAST_CALL, len(calls), dtype=entries.weight.dtype)
-    called = jnp.arange(len(entries.weight))[:, None] == calls[None]
-    return jnp.where(called, urgency[None], _LAST_CALL * entries.weight[:, None]).max(-1)
+    urgency = np.linspace(_FIRST_CALL, _LAST_CALL, len(enough), dtype=enough.dtype)
+
+    def claim(mean: Array) -> Array:
+        return jnp.where(cores.valid & (norm(cores.means - mean[None]) <= enough), urgency, 0).max()
+
+    called = map_in_batches(claim, entries.means, cores.means.size)
+    return jnp.maximum(called, _LAST_CALL * entries.weight)
 
 
 def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
     """Restore the cores that no entry stands for. Only groups keep their reach.
 
     The first sweep gives the bound: each core ends within three times its range or tolerance of
-    an entry, at any cost to the entries that no core needs. The second brings cores within their
-    tolerance, as far as that costs no group its slot.
+    an entry, at any cost to the entries that no core needs. The others cost no group its slot.
+    The second drops that factor of three, first where it is the most. The third brings cores within
+    their tolerance.
     """
     near = as_unit(tolerance(cores, alpha))
-    (to_entry, to_core), nearest = _gaps(cores, entries)
+    to_entry, to_core = _gaps(cores, entries)
     # A core's range is the radius of a ball about it whose cores weigh a unit.
     wide = jnp.maximum(near, as_unit(jnp.where(cores.weight >= UNIT * alpha / 2, 0, to_core)))
     order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
     places = jnp.arange(len(group))
-    claim = _claims(entries, jnp.where(cores.valid & (to_entry <= near), nearest, -1)[order])
+    claim = _claims(entries, take(cores, order), wide[order])
 
     def visit(i: Array, state: _Covering) -> _Covering:
-        first_sweep, j, listed = i < count, order[i % count], state.entries
-        enough = jnp.where(first_sweep, wide[j], near[j])
+        sweep, turn, listed = i // count, i % count, state.entries
+        first_sweep, last_sweep = sweep == 0, sweep == _SWEEPS - 1
+        j = order[jnp.where(first_sweep | last_sweep, turn, count - 1 - turn)]
+        enough, slack = jnp.where(last_sweep, near[j], wide[j]), jnp.where(first_sweep, 3.0, 1.0)
         distances = jnp.where(listed.valid, norm(listed.means - cores.means[j][None]), jnp.inf)
-        excused = first_sweep & (state.locked & (distances / 3 <= enough)).any()
+        excused = ~last_sweep & (state.locked & (distances / slack <= enough)).any()
         served = distances.min() <= enough
         # A free slot goes first, then an alternative's, then a group's.
         loss = jnp.where(listed.valid, 1 + state.group.astype(alpha.dtype) + claim, 0)
@@ -99,7 +106,7 @@ def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest:
 
     start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
     end = _loops.fori_loop(
-        0, jnp.where((cores.valid & (to_entry > near)).any(), 2 * count, 0), visit, start
+        0, jnp.where((cores.valid & (to_entry > near)).any(), _SWEEPS * count, 0), visit, start
     )
     return dataclasses.replace(
         end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0)

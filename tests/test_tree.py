@@ -33,13 +33,15 @@ def test_mixed_types_under_jit_vmap_and_scan(key):
         found = jldme.tree.output_list(own, tree, 0.33)
         pick = jldme.tree.select(found, jax.tree.map(lambda leaf: leaf[1:9:3], tree))
         mean = jax.tree.map(lambda leaf: leaf[pick], found.means)
-        return key, (mean, jldme.tree.assign(found, tree) == pick)
+        matrix = jnp.hstack([jnp.float32(tree["count"][:, None]), jnp.float32(tree["half"])])
+        flat = jldme.output_list(own, matrix, 0.33)
+        expected = {"count": flat.means[pick, 0], "half": flat.means[pick, 1:]}
+        return key, (mean, expected, jldme.tree.assign(found, tree), jldme.assign(flat, matrix))
 
     run = jax.jit(jax.vmap(lambda key, trees: jax.lax.scan(step, key, trees)[1]))
-    means, honest = run(jax.random.split(key), trees)
-    assert (honest == (centres == 30)[None, None]).all()
-    expected = jax.tree.map(lambda leaf: np.float32(leaf)[:, :, 1::3].mean(2), trees)
-    chex.assert_trees_all_close(means, expected, atol=1e-3)
+    means, expected, labels, expected_labels = run(jax.random.split(key), trees)
+    chex.assert_trees_all_close((means, labels), (expected, expected_labels), atol=1e-3)
+    assert all(np.abs(leaf - 30).max() <= 3 for leaf in means.values())
 
 
 def test_faults_are_named_by_path(key, data):

@@ -4,6 +4,7 @@ The server lists the plausible gradients, and picks one with a few gradients of 
 from the little data that it trusts. It takes a few minutes; set RUNS=1 for a quick look.
 """
 
+import functools
 import os
 
 import jax
@@ -77,7 +78,7 @@ METHODS = {
 }
 
 
-@jax.jit(static_argnames="method")
+@functools.partial(jax.jit, static_argnames="method")
 def train(key, attack, method):
     """The test accuracy after every step."""
 

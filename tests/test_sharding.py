@@ -8,14 +8,16 @@ from pathlib import Path
 import pytest
 
 EXAMPLE = Path(__file__).parents[1] / "docs" / "examples" / "distributed.py"
-ON_FOUR_DEVICES = """
-import jax, jldme
+ON_FOUR_DEVICES = r"""
+import jax, jldme, math, re
 jax.config.update("jax_num_cpu_devices", 4)
-data = jldme.datasets.contaminated(0, 40_000, 32, 0.2)
+data = jldme.datasets.contaminated(0, 80_000, 32, 0.2)
 mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
 X, key = jax.device_put(data.X, jax.NamedSharding(mesh, jax.P("rows"))), jax.random.key(0)
 program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.2)).lower(key, X).compile()
-assert "f32[40000,32]" not in program.as_text(), "a device holds all of X"
+shapes = set(re.findall(r"f32\[([\d,]+)\]", program.as_text()))
+largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
+assert largest < X.size / 2, "a device holds much more than its shard"
 assert data.error(program(key, X).means) <= 0.02
 """
 LEAVES_OF_MIXED_SHARDING = """

@@ -13,6 +13,7 @@ import pytest
 
 import jldme
 from jldme import Config, Status, _programs
+from jldme._rows._blocks import cut
 from jldme._rows._span import factor, lift
 from jldme.sklearn import ListDecoder
 
@@ -115,6 +116,14 @@ jldme.output_list(jax.random.key(0), np.eye(8, dtype="f4"), 0.5)
     )
     assert second.count("cache_hits") >= first.count("cache_misses") >= 5
     assert "cache_misses" not in second
+
+
+def test_blocks_hold_every_row_once_and_little_padding():
+    rng = np.random.default_rng(0)
+    for n, d in zip(rng.integers(300_000, 10**6, 30), rng.integers(1, 2000, 30), strict=True):
+        blocks = cut(int(n), int(d))
+        np.testing.assert_array_equal(np.sort(np.hstack(list(blocks.places(n)))), np.arange(n))
+        assert n <= blocks.count * blocks.padded_size(d, 1) <= 1.26 * n
 
 
 def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):

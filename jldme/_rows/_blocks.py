@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jldme import _loops
 from jldme._progress import show_progress
-from jldme._rows._held import Rows, fetch, padded_size, padding
+from jldme._rows._held import Rows, fetch, padded_size, padding, snug_size
 
 T = TypeVar("T")
 
@@ -20,6 +20,8 @@ T = TypeVar("T")
 _USUAL, _MOST = 2**22, 2**26
 # Float32 sums over more rows than this would lose their last terms.
 _MOST_ROWS = 2**18
+# The rows whose working values fit in a cache.
+_BATCH = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +37,10 @@ class Blocks:
 
     def padded_size(self, d: int, least: int) -> int:
         rows = self.lanes * self.length
-        return least if rows <= least else padded_size(rows, d)
+        if rows <= least:
+            return least
+        # Every block pays for the padding, so several are worth a program that fits them.
+        return snug_size(rows) if self.count > 1 else padded_size(rows, d)
 
     def places(self, n: int) -> Iterator[np.ndarray]:
         """Each block's row numbers."""
@@ -48,6 +53,15 @@ class Blocks:
 def lane_count(n: int) -> int:
     """The most equal shards that the devices may hold n rows in."""
     return math.gcd(n, jax.device_count())
+
+
+def map_rows(function: Callable[[Array], Array], X: Array) -> Array:
+    """One value for each row, in equal batches. Each takes a run of every lane, so no row moves."""
+    lanes, d = lane_count(len(X)), X.shape[1]
+    batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) // lanes % i == 0)
+    runs = X.reshape(lanes, batches, -1, d)
+    values = lax.map(lambda i: function(runs[:, i].reshape(-1, d)), jnp.arange(batches))
+    return values.reshape(batches, lanes, -1).swapaxes(0, 1).ravel()
 
 
 def cut(n: int, d: int, wanted: int = 1) -> Blocks:

@@ -48,13 +48,18 @@ def is_large(n: int, d: int) -> bool:
     return n * d > _MEDIUM
 
 
+def snug_size(n: int) -> int:
+    """The least size that holds `n` rows, of four in each doubling."""
+    step = 1 << max(n.bit_length() - 3, 0)
+    return -(-n // step) * step
+
+
 def padded_size(n: int, d: int) -> int:
     """The least of a few sizes that holds `n` rows."""
     size = _FEWEST_ROWS
     while size < n and not is_large(2 * size, d):
         size *= 4 if 4 * size * d <= _SMALL else 2
-    step = max(1 << max(n.bit_length() - 3, 0), 1)
-    return size if size >= n else -(-n // step) * step
+    return size if size >= n else snug_size(n)
 
 
 def padding(dtype: Any) -> Any:

@@ -14,6 +14,7 @@ from jldme import _loops
 from jldme._candidates import Candidates
 from jldme._numerics import as_unit, matmul
 from jldme._record import choose, map_in_batches, record
+from jldme._rows._blocks import map_rows
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -27,10 +28,8 @@ _WIDEST_PASS = 64
 # In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
 # every far-off pair of close entries would need a pass of its own.
 _RIVALS = 15
-# The rows whose distances fit in a cache.
-_BATCH = 2048
 # So few values gain less from batches than their launches cost.
-_UNBATCHED = 2**22
+_UNBATCHED = 2**21
 
 
 @record
@@ -133,12 +132,7 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         start = dataclasses.replace(_no_labels(rows), labels=rough)
         return _loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
-    if not long and X.size <= _UNBATCHED:
-        return labels_of(X)
-    # Every batch takes its rows from all over X, so that none moves between devices.
-    batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) % i == 0)
-    strided = X.reshape(-1, batches, X.shape[1])
-    return lax.map(lambda i: labels_of(strided[:, i]), jnp.arange(batches)).T.ravel()
+    return map_rows(labels_of, X) if long or X.size > _UNBATCHED else labels_of(X)
 
 
 def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:

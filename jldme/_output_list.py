@@ -55,7 +55,8 @@ def output_list(
     if floor < _SLOW_ALPHA:
         warn(
             f"At alpha = {floor:g} the list has {2 / floor:,.0f} slots, and the time grows as their"
-            " square: a call takes minutes on a CPU, or more. Raise alpha if you can."
+            " square: on a CPU, from minutes at 0.0005 to an hour or more at 0.0001."
+            " Raise alpha if you can."
         )
     result = decode(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
     _inputs.raise_for_bad_input(result.status)

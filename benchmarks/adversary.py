@@ -1,22 +1,51 @@
-"""An adaptive adversary: a vector of genes describes the data, and the worst vectors breed."""
+"""An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
+
+python benchmarks/adversary.py N D ALPHA [--traced] [--tries T] [--seed S]
+
+Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
+headway while the later stages still hide the harm.
+"""
+
+import argparse
+import dataclasses
+import functools
 
 import jax
 import numpy as np
 
 import jldme
 
-GANGS, GENES = 3, 8
+GANGS, GENES = 3, 11
 # The part of the tries that is drawn blind, and how many of the worst go on to breed.
 BLIND, PARENTS = 0.3, 10
+# A try scores its list's error, and this part of its best core's.
+CORE_SHARE = 0.3
+# In units of budget: half a unit, the weight at which borrowed rows come within the removal's
+# reach, a unit, and the inliers' two.
+THRESHOLDS = (0.5, 2 - 2**0.5, 1.0, 2.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A shape, and whether alpha is traced, which makes the solver run at any d."""
+
+    n: int
+    d: int
+    alpha: float
+    traced: bool = False
 
 
 def between(gene, low, high):
     return low * (high / low) ** gene
 
 
+def one_of(gene, choices):
+    return choices[min(int(gene * len(choices)), len(choices) - 1)]
+
+
 def honest_rows(rng, count, d, genes):
     """From a bell to heavy tails, rods, lumps and a few far rows, with sigma 1."""
-    tail, decay, lumps, gap, rare = np.maximum(1.5 * genes[:5] - 0.5, 0)
+    tail, decay, lumps, gap, rare = np.maximum(2 * genes[:5] - 1, 0)
     rows = rng.standard_normal((count, d)) * np.exp(2 * tail * rng.standard_normal((count, 1)))
     centres = rng.standard_normal((round(between(lumps, 1, 40)), d))
     rows += between(gap, 0.3, 30) * centres[rng.integers(len(centres), size=count)]
@@ -25,48 +54,145 @@ def honest_rows(rng, count, d, genes):
     return rows * count**0.5 / np.linalg.norm(rows, 2)
 
 
-def gang_rows(rng, count, honest, genes):
-    """Equal groups, of any weight, width and rank, about a point to one side of the inliers."""
-    _, weight, shift, scatter, width, rank, span, mimic = genes
-    d = honest.shape[1]
-
-    def gaussian(rows, gene):
-        axes = rng.standard_normal((round(between(gene, 1, d)), d)) / d**0.5
-        return rng.standard_normal((rows, len(axes))) @ axes
-
-    groups = max(round(count / len(honest) / between(weight, 0.03, 4)), 1)
-    centres = between(shift, 0.1, 100) * gaussian(1, 0) + between(scatter, 0.1, 300) * gaussian(
-        groups, span
-    )
-    noise = rng.choice(honest, count) if mimic > 0.7 else gaussian(count, rank)
-    return np.resize(centres, (count, d)) + between(width, 0.01, 50) * noise
+def directions(rng, count, d):
+    vectors = rng.standard_normal((count, d))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def error(genes, data_seed, key_seed, shape):
-    """In units of sigma / sqrt(alpha)."""
-    n, d, alpha = shape
-    rng = np.random.default_rng(data_seed)
-    honest = honest_rows(rng, int(np.ceil(alpha * n)), d, genes[0])
-    shares = between(genes[1:, 0], 0.02, 1)
+def star(rng, count, d, knob):
+    """Directions that repel each other, so that the inliers are every point's nearest rows."""
+    vectors = directions(rng, count, d)
+    for _ in range(20):
+        crowding = np.maximum(vectors @ vectors.T - 0.2, 0) * (1 - np.eye(count))
+        vectors -= 0.2 * crowding @ vectors / (1 + crowding.sum(1, keepdims=True))
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors
+
+
+def ring(rng, count, d, knob):
+    angles = 2 * np.pi * between(knob, 1, 0.1) * np.arange(count) / count
+    return np.c_[np.cos(angles), np.sin(angles)] @ directions(rng, 2, d)
+
+
+def rod(rng, count, d, knob):
+    return np.linspace(knob**2, 1, count)[:, None] * directions(rng, 1, d)
+
+
+def ladder(rng, count, d, knob):
+    """Each group is farther than the last, and alone: together they want every slot."""
+    steps = np.minimum(np.arange(count) * np.log(between(knob, 1.05, 4)), np.log(1e9))
+    return np.exp(steps)[:, None] * directions(rng, count, d)
+
+
+def crowd(rng, count, d, knob):
+    return directions(rng, 1, d) + between(knob, 0.03, 3) * directions(rng, count, d)
+
+
+def gang_rows(rng, count, honest, alpha, genes):
+    """Equal groups of one weight, arrangement, width and form."""
+    _, threshold, offset, place, knob, far, remote, width, form, rank, slope = genes
+    d, free = honest.shape[1], between(offset, 0.03, 6)
+    units = one_of(threshold, [free, free, *(t * between(offset, 0.8, 1.25) for t in THRESHOLDS)])
+    group = np.arange(count) // max(round(units * len(honest) / 2), 1)
+    arrange, groups = one_of(place, (star, star, ring, rod, ladder, crowd)), group[-1] + 1
+    distance = between(far, 0.3, 30) * between(max(3 * remote - 2, 0), 1, 1e8) / alpha**0.5
+    centres = distance * arrange(rng, groups, d, knob)
+    axes = round(between(rank, 1, d))
+    noise = rng.standard_normal((count, axes))
+    forms = {
+        "point": lambda: np.zeros((count, d)),
+        "shared": lambda: noise @ directions(rng, axes, d),
+        # Each group is flat in columns of its own, so one subspace says nothing about the next.
+        "own": lambda: np.take_along_axis(
+            np.pad(noise, ((0, 0), (0, d - axes))),
+            rng.permuted(np.tile(np.arange(d), (groups, 1)), axis=1)[group],
+            1,
+        ),
+        "copy": lambda: rng.choice(honest, count),
+    }
+    widths = between(width, 0.03, 30) * between(max(2 * slope - 1, 0), 1, 10) ** (group / groups)
+    return centres[group] + widths[:, None] * forms[one_of(form, list(forms))]()
+
+
+def build(genes, seed, target):
+    """Rows whose honest mean is 0 and whose sigma is 1. Some columns may be blank."""
+    rng, n = np.random.default_rng(seed), target.n
+    d = max(round(target.d / between(max(2 * genes[0, 5] - 1, 0), 1, 4)), 1)
+    honest = honest_rows(rng, int(np.ceil(target.alpha * n)), d, genes[0])
+    shares = between(genes[1:, 0], 0.003, 1)
     counts = rng.multinomial(n - len(honest), shares / shares.sum())
     gangs = [
-        gang_rows(rng, count, honest, own) for count, own in zip(counts, genes[1:], strict=True)
+        gang_rows(rng, count, honest, target.alpha, own)
+        for count, own in zip(counts, genes[1:], strict=True)
+        if count
     ]
-    X = np.float32(rng.permutation(np.vstack([honest, *gangs])))
-    means = np.asarray(jldme.output_list(jax.random.key(key_seed), X, alpha).means)
-    return np.linalg.norm(means, axis=1).min() * alpha**0.5
+    rows = np.pad(np.vstack([honest, *gangs]), ((0, 0), (0, target.d - d)))
+    return np.float32(rng.permutation(rows) if genes[0, 6] < 0.8 else rows)
 
 
-def hunt(shape, tries, seed):
-    """The errors of the blind tries, and the worst error of all."""
+@functools.cache
+def programs(target):
+    alpha = target.alpha
+
+    def both(key, X, alpha):
+        floor = {"min_alpha": target.alpha}
+        cores = jldme.stages.list_loop(key, X, 2 / (target.alpha * target.n), alpha, **floor)
+        return jldme.output_list(key, X, alpha, **floor).means, cores
+
+    return functools.partial(jax.jit(both) if target.traced else both, alpha=alpha)
+
+
+def errors(X, seed, target):
+    """Of the list and of the cores, in units of sigma / sqrt(alpha)."""
+    means, cores = jax.device_get(programs(target)(jax.random.key(seed), X))
+    lengths = (np.linalg.norm(np.float64(m), axis=1) for m in (means, cores.means[cores.valid]))
+    return [np.nan_to_num(x.min(), nan=np.inf) * target.alpha**0.5 for x in lengths]
+
+
+@dataclasses.dataclass
+class Try:
+    genes: np.ndarray
+    seed: int
+    key: int
+    error: float
+    core_error: float
+
+
+def hunt(target, tries, seed):
+    """All tries, of which the first are blind."""
     rng, runs = np.random.default_rng(seed), []
     for _ in range(tries):
-        genes, data_seed = rng.random((1 + GANGS, GENES)), rng.integers(2**31)
+        genes, (data_seed, key) = rng.random((1 + GANGS, GENES)), rng.integers(2**31, size=2)
         if len(runs) >= BLIND * tries:
-            worst = sorted(runs, key=lambda run: -run[0])[:PARENTS]
-            _, genes, data_seed = worst[rng.integers(len(worst))]
+            worst = sorted(runs, key=lambda run: -run.error - CORE_SHARE * run.core_error)
+            parent = worst[rng.integers(PARENTS)]
             step = between(rng.random(), 0.01, 0.3) * rng.standard_normal(genes.shape)
-            genes = np.clip(genes + step * (rng.random(genes.shape) < 0.3), 0, 1)
-        runs.append((error(genes, data_seed, rng.integers(2**31), shape), genes, data_seed))
-    errors = np.array([run[0] for run in runs])
-    return errors[: round(BLIND * tries)], errors.max()
+            genes = np.clip(parent.genes + step * (rng.random(genes.shape) < 0.3), 0, 1)
+            data_seed = parent.seed
+        runs.append(
+            Try(genes, data_seed, key, *errors(build(genes, data_seed, target), key, target))
+        )
+    return runs
+
+
+def report(target, runs):
+    blind = [run.error for run in runs[: round(BLIND * len(runs))]]
+    return (
+        f"{target}: blind median {np.median(blind):.2f}, worst {max(blind):.2f};"
+        f" bred worst {max(run.error for run in runs):.2f},"
+        f" of the cores {max(run.core_error for run in runs):.2f}"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, kind in (("n", int), ("d", int), ("alpha", float)):
+        parser.add_argument(name, type=kind)
+    parser.add_argument("--traced", action="store_true")
+    parser.add_argument("--tries", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    target = Target(given.n, given.d, given.alpha, given.traced)
+    runs = hunt(target, given.tries, given.seed)
+    print(report(target, runs))
+    print(max(runs, key=lambda run: run.error))

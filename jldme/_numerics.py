@@ -40,3 +40,15 @@ def largest_usable(dtype: Any) -> float:
 def usable_rows(X: Array) -> Array:
     """Rows that are finite, and not too large for that."""
     return (jnp.abs(X) <= largest_usable(X.dtype)).all(-1)
+
+
+def product_error(rows: Array) -> float:
+    """The relative rounding of inner products of these rows, which grows as the root of d."""
+    return 3 * (4 + rows.shape[-1] ** 0.5) * float(jnp.finfo(rows.dtype).eps)
+
+
+def weighted_mean(X: Array, weights: Array) -> Array:
+    """Rows without weight may hold anything. The mean of exact copies is exact."""
+    origin = X[weights.argmax()]
+    rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
+    return origin + matmul(weights / weights.sum(), rows)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jax.typing import ArrayLike
 from jldme import _loops
 from jldme._numerics import divide, matmul
 
+# Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
+UNIT = 1 - 1e-3
 # On this many rows an operation costs more to launch than to run, so one does the work of several.
 _FEW_ROWS = 2**13
 # A loop's counter doubles its operations, so one of this many turns is written out.
@@ -82,6 +85,14 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
     return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
 
 
+def least_score(scores: Array, budget: Array, level: Array) -> Array:
+    """A lower bound on the total score of any unit of weight within budget, for any level.
+
+    It is the dual of `cheapest`, and tight at the score where the cheapest unit ends.
+    """
+    return UNIT * level - (budget * jnp.maximum(level - scores, 0)).sum()
+
+
 def _places(amounts: Array, marks: Array) -> Array:
     """How many of the running sums of `amounts` are at or below each mark."""
     if len(amounts) > _TABLE_ROWS:
@@ -108,6 +119,24 @@ def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:
     places = _places(expected, jnp.arange(len(offsets), dtype=expected.dtype) + offsets)
     index = jnp.minimum(places, len(expected) - 1)
     return index, (places < len(expected)) & (expected[index] > 0)
+
+
+def as_uniform(keys: Array, dtype: Any) -> Array:
+    """A number in [0, 1) from the bits of each key that `split` has just made.
+
+    On a CPU another call of the generator would be some 90 operations.
+    """
+    bits = np.finfo(np.float32).nmant
+    return (jax.random.key_data(keys)[..., 0] >> (32 - bits)).astype(dtype) * 2.0**-bits
+
+
+def draw(budget: Array, offsets: Array) -> Array:
+    """One index from each of some equal stretches of the budget, from a uniform offset for each.
+
+    The draws are independent, so a part p of the budget is missed with chance `exp(-p * count)`.
+    """
+    index, real = spaced_sample(budget * divide(len(offsets), budget.sum()), offsets)
+    return jnp.where(real, index, budget.argmax()).astype(jnp.int32)
 
 
 def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from jldme.stages._search import _descend_cost, _dice, _list_loop, _nearby, _probes
 
 import jldme
 from jldme import stages
 from jldme.stages._routes import make_plan
-from jldme.stages._search import _descend_cost, _dice, _list_loop, _nearby, _probes
 
 N, D, ALPHA = 600, 8, 0.2
 BUDGET = 2 / (ALPHA * N)

@@ -118,7 +118,7 @@ def _approx_cost(
 
         upper, lower = found.upper, found.lower * (1 - margin)
         if kernel.dense:
-            upper = ky_fan_norm(gram(frame.rows(), found.weights), k)
+            upper = ky_fan_norm(gram(frame.rows, found.weights), k)
         mass = found.weights.sum()
         wanted = jnp.where(upper > lower, divide(lower, upper), 1)
         shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)

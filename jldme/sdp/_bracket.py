@@ -15,10 +15,9 @@ class Bracket:
 
     Attributes:
         weights: Of mass 1, within budget.
-        upper: A bound on the Ky Fan cost of `weights`; after a rough solve, an estimate.
+        upper: A bound on the Ky Fan cost of `weights`.
         lower: A bound on the cost of any weights.
         basis: `(d, b)`; its first k columns span V, the top eigenspace of the last iterate.
-        squares: The rows' squared lengths in V; in the whole space before any iteration.
         iterations: How many were used.
     """
 
@@ -26,7 +25,6 @@ class Bracket:
     upper: Array
     lower: Array
     basis: Array
-    squares: Array
     iterations: Array
 
 
@@ -39,7 +37,6 @@ def trace_bracket(frame: Frame, k: int | Array, guess: Array, rough: bool = Fals
         upper=trace,
         lower=trace * (jnp.asarray(k, trace.dtype) / len(guess)),
         basis=guess,
-        squares=frame.squares,
         iterations=jnp.int32(0),
     )
 

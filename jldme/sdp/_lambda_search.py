@@ -42,7 +42,7 @@ def lambda_search(
     """
     # Dividing the rows by the root of lambda / k is the same as multiplying the budget by it.
     budget = jnp.maximum(frame.budget, 1e-12)
-    rows = FactoredConstraint(frame.rows()[:, None], frame.squares[:, None], k, kernel)
+    rows = FactoredConstraint(frame.rows[:, None], frame.squares[:, None], k, kernel)
 
     def decided(value: Array, upper: Array) -> Array:
         return (value >= 1 - tol / 2) | (upper < 1)
@@ -74,7 +74,6 @@ def lambda_search(
             upper=level_reached,
             lower=jnp.where(upper < 1, level / upper, known.lower),
             basis=known.basis,
-            squares=known.squares,
             iterations=known.iterations + found.iterations,
         )
         return _State(bracket=narrower, halvings=halvings + 1, stuck=~packed & (upper >= 1))

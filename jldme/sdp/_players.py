@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, divide, matmul
+from jldme._numerics import as_unit, divide
 from jldme._rows._frame import Frame
 from jldme._weights import find_level
 from jldme.linalg._fantope import Projection, explicit
@@ -20,12 +20,11 @@ def heat(iteration: Array, k: int | Array, scale: Array) -> Array:
 
 
 def score_rows(frame: Frame, projection: Projection, k: int | Array) -> tuple[Array, Array]:
-    """Each row's `z^T M z` for the matrix player's M, and its squared length in the subspace V."""
+    """Each row's `z^T M z` for the matrix player's M, and its coordinates along M's vectors."""
     M = explicit(projection, k)
     coordinates = frame.times(M.vectors)
     scores = jnp.asarray(k, coordinates.dtype) * quadratic_forms(M, coordinates, frame.squares)
-    in_subspace = (jnp.arange(len(M.values)) < k).astype(scores.dtype)
-    return scores, matmul(jnp.square(coordinates), in_subspace)
+    return scores, coordinates
 
 
 def move_weights(weights: Array, gradient: Array, budget: Array, rough: bool = False) -> Array:

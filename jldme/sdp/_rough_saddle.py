@@ -1,13 +1,13 @@
-"""ApproxCost as a saddle point, in the few long steps that a descent needs. Nothing is certified."""
+"""ApproxCost as a saddle point, in the few long steps that a descent needs."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jldme import _loops
-from jldme._numerics import as_unit, matmul
+from jldme._numerics import as_unit, divide, matmul
 from jldme._record import choose, record, when
 from jldme._rows._frame import Frame
-from jldme._weights import compact
+from jldme._weights import cheapest, compact
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Kernel
 from jldme.linalg._operator import second_moment
@@ -17,8 +17,14 @@ from jldme.sdp._step import blend
 
 # A descent compares costs that differ by a factor of two, so this gap is narrow enough.
 ROUGH_TOL = 0.25
+# A probe that stays above its ceiling is played on until its cost is proven to be this part of it.
+PROVEN = 1 / 8
 # The first steps only find the subspace. After those, a step must cut the cost to this part.
-_LEAST_ITERATIONS, _MOST_ITERATIONS, _PROGRESS = 3, 5, 0.9
+_LEAST_ITERATIONS, _USUAL_ITERATIONS, _PROGRESS = 3, 5, 0.9
+# No test has needed a quarter of this many steps for that proof.
+MOST_ITERATIONS = 64
+# Weights that cost this many times the nearest rows' trace have gone astray, and are not kept.
+_ASTRAY = 2.0
 # In step t, a row that scores t times this part above the average loses all its weight.
 _EXCESS = 0.25
 # Offsets that advance by the golden ratio draw different rows in every step.
@@ -26,58 +32,100 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @record
-class _State:
-    """The latest estimate, and the weight player.
+class Estimate:
+    """Unit weights, and what is known about them.
 
     Attributes:
-        bracket: The answer if the loop stopped now.
-        weights: The weight player's last move.
-        average: Its running average.
-        scale: The latest estimate of the cost, which sets the temperature.
-        going: Whether another step is worth its price.
+        weights: Within budget.
+        cost: An estimate of their Ky Fan norm, and never below their mean square in V.
+        basis: `(d, b)`; its first k columns span V. Zero if the cost is a trace.
+        coordinates: The rows in that basis.
+        scores: The rows' average `z^T M z` over the matrix player's moves.
     """
 
-    bracket: Bracket
+    weights: Array
+    cost: Array
+    basis: Array
+    coordinates: Array
+    scores: Array
+
+
+@record
+class _State:
+    """The latest estimate, and the two players.
+
+    Attributes:
+        found: The answer if the loop stopped now.
+        weights: The weight player's last move.
+        average: Its running average.
+        guess: Where the next projection starts.
+        scale: The latest estimate of the cost, which sets the temperature.
+        t: The number of iterations so far.
+        going: Whether another is worth its price.
+    """
+
+    found: Estimate
     weights: Array
     average: Array
+    guess: Array
     scale: Array
+    t: Array
     going: Array
 
 
 def rough_saddle_point(
-    offset: Array,
     frame: Frame,
     start: Bracket,
     k: Array,
+    *,
     kernel: Kernel,
     support: int,
-    wanted: Array,
-) -> Bracket:
-    """Play while the weights get cheaper, or not at all unless it is `wanted`.
+    offset: Array,
+    ceiling: Array,
+) -> Estimate:
+    """Play while the weights get cheaper, and until it is clear whether they beat the `ceiling`.
 
-    The second moment is taken from `support` rows drawn by weight, from a uniform `offset`. Every
-    row is still scored, so none can be hidden.
+    No cost counts as a smaller share of its trace than the start's lower bound is. The second moment
+    is taken from `support` rows drawn by weight, from a uniform `offset`. Every row is still scored.
     """
-    budget = affordable(frame, start)
+    budget, share = affordable(frame, start), divide(start.lower, start.upper)
 
     def iterate(state: _State) -> _State:
-        known = state.bracket
-        t = known.iterations + 1
-        time = t.astype(offset.dtype)
+        known, t = state.found, state.t + 1
+        time = t.astype(ceiling.dtype)
         trial, factor = blend(state.average, state.weights, t), heat(t, k, state.scale)
         index, weights = compact((offset + _GOLDEN * time) % 1, factor * trial, support)
-        gain = second_moment(frame.rows(index), weights, kernel.dense)
+        gain = second_moment(frame.rows[index], weights, kernel.dense)
         trace = matmul(weights, frame.squares[index])
-        projection, basis = kernel.project(None, gain, k, known.basis, trace)
-        estimate = leading_sum(projection.gains.values, k) / factor
-
-        scores, squares = score_rows(frame, projection, k)
-        # A sketch that breaks down gives NaN, which must not replace the weights.
-        best, upper, squares = choose(
-            estimate >= 0, (trial, estimate, squares), (known.weights, known.upper, known.squares)
+        projection, guess = kernel.project(None, gain, k, state.guess, trace)
+        scores, coordinates = score_rows(frame, projection, k)
+        # Rows that were not drawn count too, so that a light and remote one cannot hide.
+        inside = leading_sum(matmul(trial, jnp.square(coordinates)), k)
+        cost = jnp.maximum(
+            leading_sum(projection.gains.values, k) / factor,
+            jnp.maximum(inside, share * matmul(trial, frame.squares)),
         )
-        gaining = (t < _LEAST_ITERATIONS) | (estimate < _PROGRESS * known.upper)
-        going = gaining & (known.lower < (1 - ROUGH_TOL) * upper) & (t < _MOST_ITERATIONS)
+        new = Estimate(
+            weights=trial,
+            cost=cost,
+            basis=projection.gains.vectors,
+            coordinates=coordinates,
+            scores=blend(known.scores, scores, state.t),
+        )
+        # This also drops the NaN of a sketch that breaks down.
+        found = choose(cost <= _ASTRAY * start.upper, new, known)
+
+        gaining = (t < _LEAST_ITERATIONS) | (cost < _PROGRESS * known.cost)
+        gaining &= (start.lower < (1 - ROUGH_TOL) * found.cost) & (t < _USUAL_ITERATIONS)
+        above = ~(found.cost < ceiling)
+        lower = when(
+            above,
+            lambda s: matmul(cheapest(s, frame.budget, rough=True), s),
+            found.scores,
+            start.lower,
+        )
+        undecided = above & (jnp.maximum(lower, start.lower) < PROVEN * ceiling)
+        going = (gaining & (lower < ceiling)) | (undecided & (t < MOST_ITERATIONS))
 
         def move(scores: Array) -> Array:
             stride = 1 / as_unit(_EXCESS * time * matmul(trial, scores))
@@ -85,25 +133,29 @@ def rough_saddle_point(
 
         moved = when(going, move, scores, state.weights)
         return _State(
-            bracket=Bracket(
-                weights=best,
-                upper=upper,
-                lower=known.lower,
-                basis=basis,
-                squares=squares,
-                iterations=t,
-            ),
+            found=found,
             weights=moved,
             average=blend(state.average, moved, t),
-            scale=jnp.maximum(estimate, known.lower),
+            guess=guess,
+            scale=jnp.maximum(cost, start.lower),
+            t=t,
             going=going,
         )
 
+    by_trace = Estimate(
+        weights=start.weights,
+        cost=start.upper,
+        basis=jnp.zeros_like(start.basis[:, : kernel.block]),
+        coordinates=jnp.zeros((len(budget), kernel.block), budget.dtype),
+        scores=jnp.zeros_like(frame.squares),
+    )
     state = _State(
-        bracket=start,
+        found=by_trace,
         weights=start.weights,
         average=start.weights,
+        guess=start.basis,
         scale=jnp.sqrt(start.upper) * jnp.sqrt(start.lower),
-        going=wanted & (start.lower < (1 - ROUGH_TOL) * start.upper),
+        t=jnp.int32(0),
+        going=start.lower < jnp.minimum((1 - ROUGH_TOL) * start.upper, ceiling),
     )
-    return _loops.while_loop(lambda state: state.going, iterate, state).bracket
+    return _loops.while_loop(lambda state: state.going, iterate, state).found

@@ -52,7 +52,7 @@ def saddle_point(
     The matrix player answers with the entropic Fantope projection at a falling temperature, and
     the weight player takes an accelerated projected gradient step.
     """
-    budget, rows = affordable(frame, start), frame.rows()
+    budget, rows = affordable(frame, start), frame.rows
 
     def unfinished(state: _State) -> Array:
         known = state.bracket
@@ -68,7 +68,7 @@ def saddle_point(
         projection, basis = kernel.project(sketch_key, gain, k, known.basis, trace)
         estimate = leading_sum(projection.gains.values, k) / factor
 
-        scores, squares = score_rows(frame, projection, k)
+        scores, _ = score_rows(frame, projection, k)
         mean_scores = blend(state.scores, scores, t)
         lower = jnp.maximum(known.lower, matmul(cheapest(mean_scores, budget), mean_scores))
         wanted = (lower >= (1 - tol) * estimate) | (t == max_iterations)
@@ -78,9 +78,7 @@ def saddle_point(
         scale = jnp.maximum(estimate, lower)
         moved = move_weights(state.weights, state.step.size / as_unit(scale) * scores, budget)
         return _State(
-            bracket=Bracket(
-                weights=best, upper=upper, lower=lower, basis=basis, squares=squares, iterations=t
-            ),
+            bracket=Bracket(weights=best, upper=upper, lower=lower, basis=basis, iterations=t),
             weights=moved,
             average=blend(state.average, moved, t),
             scores=mean_scores,

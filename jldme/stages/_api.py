@@ -10,16 +10,17 @@ from jax import Array
 from jldme._config import DEFAULT, Config
 from jldme._edge import _inputs
 from jldme._edge._transforms import run
-from jldme._numerics import matmul
+from jldme._numerics import weighted_mean
 from jldme._programs import Traits, compiled
 from jldme._result import public_record
 from jldme._rows._frame import usable_budget
 from jldme._status import Status, first_failure
+from jldme.stages import _paper, _warm_start
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
-from jldme.stages._plan import Plan, alpha_status, rank_for
-from jldme.stages._routes import ROUTES, make_plan
-from jldme.stages._search import _descend_cost, _dice, _list_loop, _warm_start
+from jldme.stages._parts import Problem, Solution, pose
+from jldme.stages._plan import Plan, alpha_status
+from jldme.stages._routes import make_plan, parts_for
 
 T = TypeVar("T")
 
@@ -86,21 +87,29 @@ def _call(
     return result, status
 
 
+def _first(
+    keys: Array, X: Array, budget: Array, alpha: Array, plan: Plan
+) -> tuple[Problem, Solution]:
+    problem = pose(keys[0], X, budget, alpha, plan)
+    return problem, _warm_start.warm_start(
+        _warm_start.draw_pool(keys[1], problem), problem, None
+    ).solution
+
+
 def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Array:
-    return _warm_start.warm_start(key, X, budget, rank_for(alpha, plan.dim), plan)
+    return weighted_mean(X, _first(jax.random.split(key), X, budget, alpha, plan)[1].weights)
 
 
 def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> tuple[Array, ...]:
-    keys = jax.random.split(key, 3)
-    dice = _dice.roll(keys[:2], _descend_cost.MOST_STEPS, plan, X.dtype)
-    guess, rank = plan.kernel.first_guess(keys[2], X.dtype), rank_for(alpha, plan.dim)
-    trail = _descend_cost.no_trail(X, plan)
-    last, weights, _ = _descend_cost.descend_cost(dice, X, budget, rank, plan, trail, guess)
-    origin = X[weights.argmax()]
-    mean = origin + matmul(
-        weights / weights.sum(), jnp.where(weights[:, None] > 0, X - origin[None], 0)
+    keys = jax.random.split(key, plan.steps + 2)
+    last, weights = _paper.descend_cost(
+        keys[2:], *_first(keys[:2], X, budget, alpha, plan), parts_for(plan)
     )
-    return mean, weights, last.probe, last.log_cost
+    return weighted_mean(X, weights), weights, last.probe, last.log_cost
+
+
+def _loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
+    return _paper.list_loop(key, X, budget, alpha, plan=plan, parts=parts_for(plan), in_sight=None)
 
 
 def warm_start(
@@ -152,7 +161,7 @@ def list_loop(
     It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`.
     After bad input under tracing, no entry is valid.
     """
-    return _call(_list_loop.list_loop, key, X, budget, alpha, min_alpha, config)[0]
+    return _call(_loop, key, X, budget, alpha, min_alpha, config)[0]
 
 
 def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:
@@ -170,7 +179,7 @@ def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Ar
         )
     _inputs.check_finite(weights, "weights")
     _inputs.check_config(config)
-    return compiled(ROUTES[config.route].remove_weight)(weights, squares)
+    return compiled(parts_for(make_plan(config, 1.0, 1.0, 1)).remove_weight)(weights, squares)
 
 
 def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:

@@ -25,14 +25,15 @@ from jldme._rows._span import Span, factor, lift, span_width
 from jldme._status import Status
 from jldme.stages._entries import Entries
 from jldme.stages._listing._cells import pooled, settle
-from jldme.stages._listing._cover import cover
+from jldme.stages._listing._cover import cover, nearest_counts
 from jldme.stages._listing._moments import MOST_PASSES, scatters
 from jldme.stages._listing._scores import measured
 from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
 from jldme.stages._listing._tree import grow
+from jldme.stages._paper import list_loop
 from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
-from jldme.stages._search._list_loop import list_loop, nearby_loop
+from jldme.stages._routes import parts_for
 
 # A spread is bounded block by block, and is too high where a block has few rows of an entry.
 _SAMPLES_IN_A_BLOCK = 16
@@ -121,7 +122,7 @@ def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: P
         return call(_tally, tally, rows, count, draft, np.int32(blocks.count), traits=light)
 
     tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
-    return call(_finish, tally, draft, n, alpha, plan=plan, traits=light)
+    return call(_finish, tally, draft, sample, n, alpha, plan=plan, traits=light)
 
 
 @compiled
@@ -141,8 +142,16 @@ def _search(
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
-    loop = nearby_loop if plan.cost_is_trace else list_loop
-    return loop(key, sample, budget, alpha, plan), drawn, alpha
+    cores = list_loop(
+        key,
+        sample,
+        budget,
+        alpha,
+        plan=plan,
+        parts=parts_for(plan),
+        in_sight=plan.in_sight(len(sample)),
+    )
+    return cores, drawn, alpha
 
 
 @compiled
@@ -170,10 +179,20 @@ def _tally(tally: Tally, rows: Array, count: Array, draft: _Draft, blocks: Array
 
 
 @compiled
-def _finish(tally: Tally, draft: _Draft, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
+def _finish(
+    tally: Tally, draft: _Draft, sample: Array, n: Array, alpha: Array, *, plan: Plan
+) -> Candidates:
     entries = refined(tally, draft.listed, n.astype(alpha.dtype))
     longest = rank_for(draft.alpha, plan.capacity)
-    entries = cover(entries, draft.listed.group, draft.cores, draft.alpha, longest)
+    drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
+    entries = cover(
+        entries,
+        draft.listed.group,
+        draft.cores,
+        alpha=draft.alpha,
+        longest=longest,
+        weigh=lambda cores: nearest_counts(sample, cores) / drawn,
+    )
     return _result(entries, tally.usable, n, alpha, plan)
 
 

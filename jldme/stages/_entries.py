@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, divide, matmul, norm
+from jldme._numerics import as_unit, divide, norm
+from jldme._record import map_in_batches, record
 from jldme._result import public_record
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
@@ -76,35 +78,52 @@ def without(entries: Entries, dropped: Array) -> Entries:
     return dataclasses.replace(entries, weight=jnp.where(dropped, 0, entries.weight))
 
 
-def no_entries(slots: int, X: Array) -> Entries:
-    """Unused slots for means of rows like those of X."""
-    zeros = jnp.zeros(slots, X.dtype)
-    means = jnp.zeros((slots, X.shape[1]), X.dtype)
-    return Entries(
-        means=means, weight=zeros, count=zeros, radius=zeros, spread=zeros, bound=zeros, reach=zeros
+@record
+class Cores:
+    """What the rounds of a search removed, one round on each place of the leading axis.
+
+    Attributes:
+        means: The exact means of the removed weights.
+        mass: Their sums, in units of budget; 0 for a round that did not run.
+        index: The places of some rows that were drawn by those weights.
+        kept: The weights that those rows stand for.
+    """
+
+    means: Array
+    mass: Array
+    index: Array
+    kept: Array
+
+
+def no_cores(rounds: int, drawn: int, X: Array) -> Cores:
+    means, mass, kept = (
+        jnp.zeros((rounds, *shape), X.dtype) for shape in (X.shape[1:], (), (drawn,))
     )
+    return Cores(means=means, mass=mass, index=kept.astype(jnp.int32), kept=kept)
 
 
-def summarise(X: Array, weights: Array, fraction: Array, gaussian: Array) -> Entries:
-    """The entry, without a leading axis, of weighted rows that stand for a fraction of all."""
-    share = weights / weights.sum()
-    # A row of the group is the one origin that is sure to be near it.
-    origin = X[weights.argmax()]
-    rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
-    unit = as_unit(jnp.abs(rows).max())
-    mean = matmul(share, rows)
-    rows = jnp.sqrt(share)[:, None] * (rows - mean[None]) / unit
+def summarise(key: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
+    """The cores as entries, with the lengths of their drawn rows."""
+    gaussian = jax.random.normal(key, X.shape[1:], X.dtype)
+    margin = power_method_margin(len(gaussian), _POWER_STEPS, SPREAD_FAILURE)
 
-    trace = jnp.square(rows).sum()
-    top = top_variance(rows, trace, gaussian, _POWER_STEPS)
-    most = top * power_method_margin(len(origin), _POWER_STEPS, SPREAD_FAILURE)
-    radius, spread, bound = unit * jnp.sqrt(jnp.clip(jnp.stack([trace, top, most]), 0, trace))
-    return Entries(
-        means=origin + mean,
-        weight=fraction,
-        count=1 / jnp.square(share).sum(),
-        radius=radius,
-        spread=spread,
-        bound=bound,
-        reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
-    )
+    def entry(core: Cores) -> Entries:
+        share = divide(core.kept, core.kept.sum())
+        rows = jnp.where(share[:, None] > 0, X[core.index] - core.means[None], 0)
+        unit = as_unit(jnp.abs(rows).max())
+        rows = jnp.sqrt(share)[:, None] * rows / unit
+        trace = jnp.square(rows).sum()
+        top = top_variance(rows, trace, gaussian, _POWER_STEPS)
+        variances = jnp.clip(jnp.stack([trace, top, top * margin]), 0, trace)
+        radius, spread, bound = unit * jnp.sqrt(variances)
+        return Entries(
+            means=core.means,
+            weight=core.mass * alpha / 2,
+            count=divide(1, jnp.square(share).sum()),
+            radius=radius,
+            spread=spread,
+            bound=bound,
+            reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
+        )
+
+    return map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1])

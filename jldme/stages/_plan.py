@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,12 +14,10 @@ from jldme.sdp._rough_saddle import ROUGH_TOL
 
 # Rounding must not turn 2 / 0.1 into 21.
 SLACK = 1 - 1e-6
-# Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
-UNIT = 1 - 1e-3
-# Probes for each 1 / alpha: all miss a group of alpha n rows with probability exp(-3).
-_PROBES = 3
-# Rows drawn for each unit of budget, to estimate a probe's trace cost.
-DRAWS_PER_UNIT = 8
+# The chance that some descent stops with no honest probe drawn, if each takes one step.
+PROBE_FAILURE = 1e-3
+# A trace's descent sees the rows of this many units about its start, and no fewer than the second.
+_UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
 # A sample within both limits is searched so quickly that a smaller one is not worth compiling.
 _FEW_ROWS, _FEW_VALUES = 512, 2**17
 
@@ -50,17 +46,11 @@ class Route:
     """The choices in which the default route departs from the paper's.
 
     Attributes:
-        narrow: Solves ApproxCost, from the trace's bracket.
-        next_probe: Draws probes and picks one, if that is wanted; says whether to solve it.
-        remove_weight: Picks the weight that a stopped descent takes out of the budget.
         progress: A descent goes on while each step cuts the cost to this part.
         rough: Whether rows may be sampled and spectra sketched without certificates.
         refines: Whether the cores become a short list of refined entries, or are listed as they are.
     """
 
-    narrow: Callable[..., Any]
-    next_probe: Callable[..., tuple[Array, Array]]
-    remove_weight: Callable[[Array, Array], Array]
     progress: float
     rough: bool
     refines: bool
@@ -99,7 +89,13 @@ class Plan:
 
     @property
     def probes(self) -> int:
-        return math.ceil(_PROBES * self.units / 2)
+        """How many rows a step draws: enough to meet any one unit of budget in every round."""
+        return self.units * math.ceil(math.log(self.rounds / PROBE_FAILURE))
+
+    @property
+    def steps(self) -> int:
+        """After so many steps, a warm start's cost of `d sigma^2` is down to the paper's base case."""
+        return 2 + math.ceil(math.log(self.dim) / -math.log(self.route.progress))
 
     @property
     def kernel(self) -> Kernel:
@@ -127,3 +123,8 @@ class Plan:
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""
         return min(n, max(4 * n // self.units, 64)) if self.route.rough else n
+
+    def in_sight(self, n: int) -> int | None:
+        """How many of `n` rows with an even budget a descent needs to see; `None` for all."""
+        rows = max(_UNITS_IN_SIGHT * n // self.units, _FEWEST_IN_SIGHT)
+        return min(rows, n) if self.cost_is_trace else None

@@ -25,7 +25,14 @@ def merge(entries: Entries, alpha: Array) -> Entries:
     """Tree, shortlist and cover."""
     longest = entries.valid.sum(dtype=jnp.int32)
     listed = shortlist(grow(_groups(entries), widest, alpha), alpha, longest, len(entries.weight))
-    return cover(listed.entries, listed.group, entries, alpha, longest)
+    return cover(
+        listed.entries,
+        listed.group,
+        entries,
+        alpha=alpha,
+        longest=longest,
+        weigh=lambda cores: cores.weight,
+    )
 
 
 def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:

@@ -1,37 +1,29 @@
 """The cover: every core of the search gets an entry that stands for it.
 
-The error bound rests on the search and on this step alone; `docs/algorithm.md` derives it.
+The error bound rests on the search and on this step alone; `docs/guarantees.md` derives it.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jldme import _loops
-from jldme._numerics import as_unit, norm
-from jldme._record import choose, map_in_batches, put, record, take
+from jldme._numerics import as_unit, norm, usable_rows
+from jldme._record import choose, map_in_batches, put, record, take, when
+from jldme._weights import quantile
 from jldme.stages._entries import Entries
-from jldme.stages._plan import UNIT
+from jldme.stages._listing._moments import cell_maxima, cell_sums
 
 # An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
 _SPREADS = 2.0
 # ...or within this part of the error that would be allowed if the core's rows were the inliers.
 _ALLOWANCE = 0.5
-# Claims to a slot. Only their order matters.
-_FIRST_CALL, _LAST_CALL = 0.9, 0.5
-# They are for the bound, for the range and for the tolerance.
-_SWEEPS = 3
-
-
-@record
-class _Covering:
-    """The `entries`, which of them are still a `group`, and which are `locked` for some core."""
-
-    entries: Entries
-    group: Array
-    locked: Array
+# A group labels rows, so losing one counts as moving a core by this many of its ranges.
+_GROUP_LOSS = 1.0
+# Among equal losses the lighter entry goes. This only breaks ties.
+_TIE = 1e-3
 
 
 def tolerance(cores: Entries, alpha: Array) -> Array:
@@ -41,73 +33,171 @@ def tolerance(cores: Entries, alpha: Array) -> Array:
     return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
 
 
-def _gaps(cores: Entries, entries: Entries) -> Array:
-    """Each core's distance from the nearest entry, and from the nearest other core."""
-    means = jnp.concatenate([entries.means, cores.means])
-    valid = jnp.concatenate([entries.valid, cores.valid])
-    places = jnp.arange(-len(entries.means), len(cores.means))
-
-    def gaps(j: Array) -> Array:
-        distances = jnp.where(valid & (places != j), norm(means - cores.means[j][None]), jnp.inf)
-        return jnp.where(jnp.stack([places < 0, places >= 0]), distances[None], jnp.inf).min(-1)
-
-    return map_in_batches(gaps, jnp.arange(len(cores.means)), means.size).T
+def _distances(entries: Entries, point: Array) -> Array:
+    lengths = jnp.minimum(norm(entries.means - point[None]), jnp.finfo(point.dtype).max)
+    return jnp.where(entries.valid, lengths, jnp.inf)
 
 
-def _claims(entries: Entries, cores: Entries, enough: Array) -> Array:
-    """Each entry's claim to its slot, below 1, given the cores in their turn.
+@record
+class _Labels:
+    """Each row's nearest core so far, and its `distance`."""
 
-    The sooner a core comes that it is near `enough` for, the higher. If none does, its weight decides.
+    core: Array
+    distance: Array
+
+
+def nearest_counts(X: Array, cores: Entries) -> Array:
+    """How many usable rows have each core for their nearest, by exact differences."""
+
+    def compare(j: Array, best: _Labels) -> _Labels:
+        new = _Labels(core=jnp.full_like(best.core, j), distance=norm(X - cores.means[j][None]))
+        return choose(cores.valid[j] & (new.distance < best.distance), new, best)
+
+    none = _Labels(
+        core=jnp.full(len(X), -1, jnp.int32), distance=jnp.full(len(X), jnp.inf, X.dtype)
+    )
+    labels = _loops.fori_loop(0, len(cores.weight), compare, none).core
+    return cell_sums(usable_rows(X).astype(X.dtype), labels, len(cores.weight))
+
+
+def ranges(cores: Entries, weights: Array, alpha: Array) -> Array:
+    """For each core, the least radius within which the cores' `weights` add up to `alpha / 2`."""
+    return map_in_batches(
+        lambda mean: quantile(_distances(cores, mean), weights, alpha / 2),
+        cores.means,
+        cores.means.size,
+    )
+
+
+@record
+class _Service:
+    """The `slot` of a core's nearest entry, its distance `first`, and the next distance `second`."""
+
+    slot: Array
+    first: Array
+    second: Array
+
+
+def _service(entries: Entries, core: Array) -> _Service:
+    lengths = _distances(entries, core)
+    slot = lengths.argmin().astype(jnp.int32)
+    others = jnp.where(jnp.arange(len(lengths)) == slot, jnp.inf, lengths)
+    return _Service(slot=slot, first=lengths.min(), second=others.min())
+
+
+@record
+class _Covering:
+    """A cover under way.
+
+    Attributes:
+        entries: The list.
+        group: Which of its entries are still groups.
+        locked: Which may no longer be evicted.
+        service: How the list serves each core.
+        stale: The cores for which that has to be looked up again.
+        open: The cores that may yet become anchors.
+        waiting: The cores that may yet get a spare slot.
     """
-    urgency = np.linspace(_FIRST_CALL, _LAST_CALL, len(enough), dtype=enough.dtype)
 
-    def claim(mean: Array) -> Array:
-        return jnp.where(cores.valid & (norm(cores.means - mean[None]) <= enough), urgency, 0).max()
+    entries: Entries
+    group: Array
+    locked: Array
+    service: _Service
+    stale: Array
+    open: Array
+    waiting: Array
 
-    called = map_in_batches(claim, entries.means, cores.means.size)
-    return jnp.maximum(called, _LAST_CALL * entries.weight)
+
+def _refreshed(state: _Covering, cores: Entries) -> _Covering:
+    def look(state: _Covering) -> _Covering:
+        j = state.stale.argmax()
+        service = put(state.service, j, _service(state.entries, cores.means[j]))
+        return dataclasses.replace(state, service=service, stale=state.stale.at[j].set(False))
+
+    return _loops.while_loop(lambda state: state.stale.any(), look, state)
 
 
-def cover(entries: Entries, group: Array, cores: Entries, alpha: Array, longest: Array) -> Entries:
+def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array) -> _Covering:
+    """The state with core j in that slot."""
+    old, new = state.service, _distances(cores, cores.means[j])
+    evicted = take(state.entries, slot)
+    # Two roundings of one distance may differ, so cores on the border are looked up too.
+    relied = _distances(cores, evicted.means) * (1 - _TIE) <= old.second
+    service = _Service(
+        slot=jnp.where(new < old.first, slot, old.slot),
+        first=jnp.minimum(old.first, new),
+        second=jnp.clip(new, old.first, old.second),
+    )
+    return dataclasses.replace(
+        state,
+        entries=put(state.entries, slot, take(cores, j)),
+        group=state.group.at[slot].set(False),
+        service=service,
+        stale=evicted.valid & cores.valid & relied,
+    )
+
+
+def cover(
+    entries: Entries,
+    group: Array,
+    cores: Entries,
+    *,
+    alpha: Array,
+    longest: Array,
+    weigh: Callable[[Entries], Array],
+) -> Entries:
     """Restore the cores that no entry stands for. Only groups keep their reach.
 
-    The first sweep gives the bound: each core ends within three times its range or tolerance of
-    an entry, at any cost to the entries that no core needs. The others cost no group its slot.
-    The second drops that factor of three, first where it is the most. The third brings cores within
-    their tolerance.
+    Anchors come first: cores whose ranges are disjoint, taken from the shortest. Each gets an entry
+    within its range, in the slot whose loss does other cores the least harm. The remaining cores
+    get only slots that no core misses. `weigh` shares out the rows among the cores.
     """
-    near = as_unit(tolerance(cores, alpha))
-    to_entry, to_core = _gaps(cores, entries)
-    # A core's range is the radius of a ball about it whose cores weigh a unit.
-    wide = jnp.maximum(near, as_unit(jnp.where(cores.weight >= UNIT * alpha / 2, 0, to_core)))
-    order, count = jnp.argsort(jnp.where(cores.valid, wide, jnp.inf)), cores.valid.sum()
-    places = jnp.arange(len(group))
-    claim = _claims(entries, take(cores, order), wide[order])
+    near, places = as_unit(tolerance(cores, alpha)), jnp.arange(len(group))
+    service = map_in_batches(lambda core: _service(entries, core), cores.means, entries.means.size)
+    unserved = cores.valid & (service.first > near)
+    # Ranges only matter if the slots do not go round.
+    crowded = unserved.sum() > (~entries.valid & (places < longest)).sum()
+    wide = when(crowded, lambda cores: ranges(cores, weigh(cores), alpha), cores, near)
+    wide = as_unit(jnp.maximum(wide, near))
 
-    def visit(i: Array, state: _Covering) -> _Covering:
-        sweep, turn, listed = i // count, i % count, state.entries
-        first_sweep, last_sweep = sweep == 0, sweep == _SWEEPS - 1
-        j = order[jnp.where(first_sweep | last_sweep, turn, count - 1 - turn)]
-        enough, slack = jnp.where(last_sweep, near[j], wide[j]), jnp.where(first_sweep, 3.0, 1.0)
-        distances = jnp.where(listed.valid, norm(listed.means - cores.means[j][None]), jnp.inf)
-        excused = ~last_sweep & (state.locked & (distances / slack <= enough)).any()
-        served = distances.min() <= enough
-        # A free slot goes first, then an alternative's, then a group's.
-        loss = jnp.where(listed.valid, 1 + state.group.astype(alpha.dtype) + claim, 0)
-        barred = state.locked | (places >= longest) | (state.group & ~first_sweep)
-        slot = jnp.where(served, distances, jnp.where(barred, jnp.inf, loss)).argmin()
-        restored = ~excused & ~served & ~barred[slot]
-        core = choose(restored, take(cores, j), take(listed, slot))
-        return _Covering(
-            entries=put(listed, slot, core),
-            group=state.group & ~(restored & (places == slot)),
-            locked=state.locked | ((places == slot) & ((served & ~excused) | restored)),
+    def needy(state: _Covering) -> Array:
+        return state.waiting & (state.service.first > near)
+
+    def visit(state: _Covering) -> _Covering:
+        service, anchor = state.service, state.open.any()
+        urgency = jnp.where(needy(state), service.first / wide, -jnp.inf)
+        j = jnp.where(anchor, jnp.where(state.open, -wide, -jnp.inf), urgency).argmax()
+        gaps = _distances(cores, cores.means[j])
+        served = anchor & (service.first[j] <= wide[j])
+
+        moved = jnp.where(cores.valid, jnp.minimum(service.second, gaps) - service.first, 0)
+        harm = cell_maxima(jnp.where(moved > 0, as_unit(moved / wide), 0), service.slot, len(group))
+        loss = harm + jnp.where(state.group, _GROUP_LOSS, 0).astype(harm.dtype)
+        allowed = ~state.locked & (places < longest) & (anchor | (loss == 0))
+        price = jnp.where(loss > 0, 1 + loss, 0) + _TIE * state.entries.weight
+        slot = jnp.where(allowed, price, jnp.inf).argmin().astype(jnp.int32)
+        restored = ~served & allowed[slot]
+
+        held = jnp.where(served, service.slot[j], slot)
+        state = dataclasses.replace(
+            choose(restored, _with_core(state, cores, j, slot), state),
+            locked=state.locked | ((places == held) & (served | restored)),
+            open=state.open & (gaps - wide[j] > wide),
+            waiting=state.waiting.at[j].min(anchor),
         )
+        return _refreshed(state, cores)
 
-    start = _Covering(entries=entries, group=group & entries.valid, locked=jnp.zeros_like(group))
-    end = _loops.fori_loop(
-        0, jnp.where((cores.valid & (to_entry > near)).any(), _SWEEPS * count, 0), visit, start
+    start = _Covering(
+        entries=entries,
+        group=group & entries.valid,
+        locked=jnp.zeros_like(group),
+        service=service,
+        stale=jnp.zeros_like(unserved),
+        open=cores.valid & crowded,
+        waiting=cores.valid,
     )
+    # Every visit takes one core out of `open` or out of `waiting`.
+    end = _loops.while_loop(lambda state: state.open.any() | needy(state).any(), visit, start)
     return dataclasses.replace(
         end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0)
     )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jldme import _loops
 from jldme._candidates import Candidates
-from jldme._numerics import as_unit, matmul
+from jldme._numerics import as_unit, matmul, product_error
 from jldme._record import choose, map_in_batches, record
 from jldme._rows._blocks import map_rows
 from jldme.stages._entries import Entries
@@ -21,8 +21,6 @@ from jldme.stages._entries import Entries
 _NEIGHBOURHOOD = 100.0
 # Scales in one pass differ by at most this factor, so that their squares fit in a float.
 _SCALES = 1e10
-# A sum of d products errs by fewer epsilons than this, times a little over the root of d.
-_ROUNDING = 3
 # Entries in one pass. Their distances from the rows are held at once.
 _WIDEST_PASS = 64
 # In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
@@ -60,7 +58,7 @@ def _no_labels(X: Array) -> _Labels:
 def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: Array) -> Array:
     """The nearest entry that may reach each row, to a small part of its `scale`."""
     means, slots = entries.means, len(valid)
-    rounding = _ROUNDING * (4 + X.shape[1] ** 0.5) * jnp.finfo(X.dtype).eps
+    rounding = product_error(X)
 
     def one_pass(state: _Passes) -> _Passes:
         waiting = state.waiting

@@ -1,0 +1,110 @@
+"""OutputList and DescendCost, in the paper's notation. Every route runs these two loops."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme import _loops
+from jldme._numerics import weighted_mean
+from jldme._progress import show_progress
+from jldme._record import choose, put, record, zeros_like_result
+from jldme._weights import UNIT, as_uniform, compact
+from jldme.stages._entries import Cores, Entries, no_cores, summarise
+from jldme.stages._parts import Parts, Problem, Solution, pose
+from jldme.stages._plan import Plan
+from jldme.stages._warm_start import Pool, draw_pool, warm_start, without_spent
+
+
+@record
+class _Descent:
+    """The `best` solution after `t` steps, and whether the last of them was a `success`."""
+
+    best: Solution
+    t: Array
+    success: Array
+
+
+def descend_cost(
+    keys: Array, problem: Problem, start: Solution, parts: Parts
+) -> tuple[Solution, Array]:
+    """The last iterate, and the weight w-hat to remove. There is one key for each step."""
+
+    def step(state: _Descent) -> _Descent:
+        key = jax.random.clone(keys)[state.t]
+        new = parts.choose_probe(key, problem, state.best, parts.cost)
+        success = new.log_cost < state.best.log_cost + problem.log_progress
+        return _Descent(best=choose(success, new, state.best), t=state.t + 1, success=success)
+
+    blank = zeros_like_result(parts.cost, keys[0], problem, start.probe, start.log_cost)
+    first = dataclasses.replace(
+        blank,
+        probe=start.probe,
+        log_cost=blank.log_cost + jnp.inf,
+        weights=start.weights,
+        outside=start.outside,
+    )
+    state = _Descent(best=first, t=jnp.int32(0), success=jnp.array(True))
+    last = _loops.while_loop(lambda s: s.success & (s.t < len(keys)), step, state).best
+    return last, parts.remove_weight(last.weights, last.squares)
+
+
+@record
+class _Search:
+    """The list `L` after `q` rounds, the budget `b` that they have left, and the `pool` of probes."""
+
+    L: Cores
+    q: Array
+    b: Array
+    pool: Pool
+
+
+def list_loop(
+    key: Array,
+    X: Array,
+    budget: Array,
+    alpha: Array,
+    *,
+    plan: Plan,
+    parts: Parts,
+    in_sight: int | None,
+) -> Entries:
+    """One core for each round, until less than a unit of budget is left."""
+    keys = jax.random.split(key, (plan.rounds + 1, plan.steps + 1))
+    guess_key, pool_key, spread_key = keys[-1, :3]
+    problem = pose(guess_key, X, budget, alpha, plan)
+
+    def unfinished(state: _Search) -> Array:
+        return (state.b.sum() >= UNIT) & (state.q < plan.rounds)
+
+    def one_round(state: _Search) -> _Search:
+        own = jax.random.clone(keys)[state.q]
+        start = warm_start(state.pool, dataclasses.replace(problem, budget=state.b), in_sight)
+        seen = slice(None) if start.sight is None else start.sight
+        near = dataclasses.replace(problem, X=X[seen], budget=state.b[seen])
+        _, w_hat = descend_cost(own[1:], near, start.solution, parts)
+        mu_hat = weighted_mean(near.X, w_hat)
+        index, kept = compact(as_uniform(own[0], X.dtype), w_hat, plan.support(len(X)))
+        core = Cores(
+            means=mu_hat,
+            mass=w_hat.sum(),
+            index=jnp.arange(len(X), dtype=jnp.int32)[seen][index],
+            kept=kept,
+        )
+        b = jnp.maximum(state.b.at[seen].add(-w_hat), 0)
+        if in_sight is not None:
+            b = jnp.where(b < budget / 2, 0, b)
+        pool = without_spent(start, dataclasses.replace(problem, budget=b), mu_hat)
+        state = _Search(L=put(state.L, state.q, core), q=state.q + 1, b=b, pool=pool)
+        if plan.config.progress:
+            done = jnp.where(unfinished(state), 1 - b.sum() / budget.sum(), 1)
+            jax.debug.callback(functools.partial(show_progress, task="search"), done)
+        return state
+
+    L = no_cores(plan.rounds, min(in_sight or len(X), plan.support(len(X))), X)
+    state = _Search(L=L, q=jnp.int32(0), b=budget, pool=draw_pool(pool_key, problem))
+    return summarise(
+        jax.random.clone(spread_key), X, _loops.while_loop(unfinished, one_round, state).L, alpha
+    )

@@ -1,0 +1,131 @@
+"""What the parts of a descent are given, what they return, and their protocols."""
+
+import dataclasses
+import math
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._numerics import matmul
+from jldme._record import record
+from jldme._result import public_record
+from jldme.stages._plan import Plan, rank_for
+
+# In place of a squared length that is out of range. Sums of many such stay finite.
+REMOTE = 1e24
+
+
+@record
+class Problem:
+    """What one descent works on.
+
+    Attributes:
+        X: `(n, d)` rows. Those without budget may hold anything, NaN included.
+        budget: `(n,)`, the paper's b, with a sum of at least 1.
+        rank: The rank of the cost, the paper's l. It may be traced.
+    """
+
+    X: Array
+    budget: Array
+    rank: Array
+    _guess: Array
+    _plan: Plan = dataclasses.field(metadata={"static": True})
+
+    @property
+    def max_rank(self) -> int:
+        """A Python integer that `rank` never exceeds, for the shapes of arrays."""
+        return self._plan.rank
+
+    @property
+    def log_progress(self) -> float:
+        """A step counts if it changes the logarithm of the cost by this negative amount."""
+        return math.log(self._plan.route.progress)
+
+
+def pose(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Problem:
+    """The problem of a whole search. All its eigenvector searches start from one random block."""
+    guess = plan.kernel.first_guess(key, X.dtype)
+    return Problem(X=X, budget=budget, rank=rank_for(alpha, plan.dim), _guess=guess, _plan=plan)
+
+
+@public_record
+class Solution:
+    """A probe, its cost, and the rows as seen from it. Lengths are over the root of the cost.
+
+    Attributes:
+        probe: `(d,)`, the paper's nu.
+        log_cost: The logarithm of its cost theta, which may itself overflow. Infinite at the start
+            of a descent.
+        weights: `(n,)`, the paper's w-bar: of mass 1, within budget, and of that cost.
+        basis: `(d, r)`. Its columns span the top subspace V, or are zero. If all are zero, V is
+            the whole space.
+        coordinates: `(n, r)`, the rows about the probe in that basis.
+        outside: `(n,)`, what each row adds to a cost beyond those coordinates, at the least.
+        scores: `(n,)`, `(x - nu)^T M (x - nu)` for some matrix M in the Fantope.
+    """
+
+    probe: Array
+    log_cost: Array
+    weights: Array
+    basis: Array
+    coordinates: Array
+    outside: Array
+    scores: Array
+
+    @property
+    def whole(self) -> Array:
+        """Whether V is the whole space."""
+        return ~(self.basis != 0).any()
+
+    @property
+    def squares(self) -> Array:
+        """`(n,)`, the squared lengths by which weight is removed."""
+        return jnp.square(self.coordinates).sum(-1) + self.outside
+
+    def project(self, row: Array) -> Array:
+        """The `(d,)` point `nu + P_V (row - nu)`."""
+        point = self.probe + matmul(self.basis, matmul(row - self.probe, self.basis))
+        # Near the largest float the products overflow.
+        return jnp.where(self.whole | ~jnp.isfinite(point).all(), row, point)
+
+
+class CostRule(Protocol):
+    """ApproxCost: solve for the cheapest unit of weight about a `(d,)` probe.
+
+    It may give up once it has shown that the cost is not far below `exp(log_ceiling)`.
+    """
+
+    def __call__(
+        self, key: Array, problem: Problem, probe: Array, log_ceiling: Array, /
+    ) -> Solution: ...
+
+
+class ProbeRule(Protocol):
+    """One step of a descent: solve other probes with `cost`, and return the best that was found.
+
+    The descent stops unless that is cheaper than `current` by `problem.log_progress`. So the
+    guarantee needs this rule to find a much cheaper probe whenever an honest row gives one.
+    """
+
+    def __call__(
+        self, key: Array, problem: Problem, current: Solution, cost: CostRule, /
+    ) -> Solution: ...
+
+
+class RemovalRule(Protocol):
+    """The part of the `(n,)` unit `weights` to take out of the budget, by the rows' `squares`.
+
+    The guarantee needs a mass of at least 1/2, and no row far beyond the median.
+    """
+
+    def __call__(self, weights: Array, squares: Array, /) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Parts:
+    """The three rules that a descent is made of."""
+
+    cost: CostRule
+    choose_probe: ProbeRule
+    remove_weight: RemovalRule

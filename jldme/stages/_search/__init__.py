@@ -1,1 +1,0 @@
-"""The paper's part: the search that turns a sample into cores."""

@@ -1,8 +1,10 @@
-"""Independent references, in NumPy, SciPy and CVXPY."""
+"""Independent references, in NumPy, SciPy and CVXPY, and entries made by hand."""
 
 import cvxpy as cp
 import numpy as np
 import scipy.optimize
+
+from jldme import stages
 
 
 def with_spectrum(seed, values):
@@ -57,3 +59,26 @@ def best_packing(C, D, k, prices=1):
     return cp.Problem(cp.Maximize(cp.sum(cp.multiply(prices, w))), [a_side, b_side]).solve(
         "CLARABEL"
     )
+
+
+def entries(means, weight, spread, radius=None):
+    ones = np.ones(len(means), np.float32)
+    spread = np.float32(spread) * ones
+    radius = spread * means.shape[1] ** 0.5 if radius is None else np.float32(radius) * ones
+    return stages.Entries(
+        means=np.float32(means),
+        weight=np.float32(weight) * ones,
+        count=100 * ones,
+        radius=radius,
+        spread=spread,
+        bound=spread,
+        reach=4 * radius,
+    )
+
+
+def least_total(scores, budget):
+    """The least total score of a unit of weight within budget."""
+    order = np.argsort(scores)
+    room = np.broadcast_to(budget, scores.shape)[order].astype(float)
+    weights = np.clip(1 - (np.cumsum(room) - room), 0, room)
+    return weights[weights > 0] @ scores[order][weights > 0]

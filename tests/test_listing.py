@@ -1,86 +1,20 @@
-"""Everything after the search: cells, tree, shortlist, pass and cover."""
+"""Everything after the search: cells, tree, shortlist and pass."""
 
 import jax
 import numpy as np
 import pytest
 import scipy.cluster.hierarchy
+from oracles import entries
 from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 import jldme
 from jldme import stages
 from jldme._rows._tiles import tile
-from jldme.stages._listing._cover import cover, tolerance
 from jldme.stages._listing._moments import MOST_PASSES, filtered_moments
 from jldme.stages._listing._nearest import nearest_entry
 from jldme.stages._listing._scores import widest
 from jldme.stages._listing._tree import grow
-
-ALPHA, SLOTS = 0.1, 20
-
-
-def entries(means, weight, spread, radius=None):
-    ones = np.ones(len(means), np.float32)
-    spread = np.float32(spread) * ones
-    radius = spread * means.shape[1] ** 0.5 if radius is None else np.float32(radius) * ones
-    return stages.Entries(
-        means=np.float32(means),
-        weight=np.float32(weight) * ones,
-        count=100 * ones,
-        radius=radius,
-        spread=spread,
-        bound=spread,
-        reach=4 * radius,
-    )
-
-
-def generated(rng):
-    """Cores that weigh 1 in all, in clumps of any scale, and a full list that ignores them."""
-    count = rng.integers(SLOTS, 2 * SLOTS + 1)
-    extra = rng.dirichlet(np.ones(count)) * (1 - count * ALPHA / 4)
-    weight = np.pad(np.minimum(ALPHA / 4 + extra, ALPHA / 2), (0, 2 * SLOTS - count))
-    scale = 10 ** rng.uniform(-3, 3, (3, 2 * SLOTS, 1))
-    clumps = scale[0] * rng.standard_normal((2 * SLOTS, 3))
-    means = clumps[rng.integers(rng.integers(1, 2 * SLOTS), size=2 * SLOTS)]
-    means = means + scale[1] ** rng.random() * rng.standard_normal(means.shape)
-    cores = entries(means, weight, scale[2, :, 0] * rng.choice([0, 1e-3, 1]))
-    listed = entries(means[:SLOTS] + scale[0, :SLOTS] * rng.standard_normal((SLOTS, 3)), 0.05, 1)
-    return listed, rng.random(SLOTS) < rng.random(), cores
-
-
-def test_the_cover_stands_for_every_core():
-    program, rng, restored = jax.jit(cover), np.random.default_rng(0), 0
-    for _ in range(500):
-        listed, group, cores = generated(rng)
-        covered = jax.device_get(program(listed, group, cores, np.float32(ALPHA), SLOTS))
-        means, weight = cores.means[cores.valid], cores.weight[cores.valid]
-        ranges = np.where(weight > 0.999 * ALPHA / 2, 0, np.sort(cdist(means, means))[:, 1])
-        allowed = 3 * np.maximum(np.asarray(tolerance(cores, ALPHA))[cores.valid], ranges)
-        assert (cdist(means, covered.means[covered.valid]).min(1) <= 1.001 * allowed).all()
-        restored += (covered.means != listed.means).any()
-    assert restored > 400
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_point_masses_do_not_push_out_the_entry_of_two_light_cores(seed):
-    """The light cores' range takes in hostile points, so the bound alone would let that entry go."""
-    rng = np.random.default_rng(seed)
-    points = rng.normal([6, 0], 1, (18, 2))
-    weights = np.r_[np.full(18, 0.5), 0.4, 0.4] * ALPHA
-    cores = entries(np.vstack([points, [[0, 1.1], [0, -1.1]]]), weights, 0)
-    # No listed entry is quite on a hostile point, so each point takes a slot of its own.
-    means = np.vstack([points + 0.01, [[0, 0], [0, 0.7]]])
-    listed = entries(means, np.r_[np.full(18, 2), 1, 0.6] * ALPHA, 1)
-    covered = jax.jit(cover)(listed, np.arange(SLOTS) < 19, cores, np.float32(ALPHA), SLOTS)
-    assert np.linalg.norm(covered.means[covered.valid], axis=1).min() == 0
-
-
-def test_the_cover_leaves_a_good_list_alone():
-    cores = entries(np.repeat(10 * np.eye(10), 4, axis=0), ALPHA / 4, 1)
-    listed = entries(np.tile(10 * np.eye(10), (2, 1)) + 0.1, np.repeat([0.1, 0], 10), 1)
-    covered = jax.jit(cover)(listed, listed.valid, cores, np.float32(ALPHA), SLOTS)
-    np.testing.assert_array_equal(covered.means, listed.means)
-    np.testing.assert_array_equal(covered.weight, listed.weight)
 
 
 def test_the_tree_is_wards():

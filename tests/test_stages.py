@@ -1,24 +1,23 @@
 import jax
 import numpy as np
 import pytest
-from jldme.stages._search import _descend_cost, _dice, _list_loop, _nearby, _probes
 
 import jldme
 from jldme import stages
-from jldme.stages._routes import make_plan
 
 N, D, ALPHA = 600, 8, 0.2
 BUDGET = 2 / (ALPHA * N)
 
 
-def sample(seed, attack):
-    return jldme.datasets.contaminated(seed, N, D, ALPHA, attack=attack)
+def sample(seed, attack, d=D):
+    return jldme.datasets.contaminated(seed, N, d, ALPHA, attack=attack)
 
 
+@pytest.mark.parametrize("d", [D, 64], ids=["trace", "solved"])
 @pytest.mark.parametrize("attack", jldme.datasets.ATTACKS)
-def test_descend_cost_sanitizes(attack):
+def test_descend_cost_sanitizes(attack, d):
     for seed in range(5):
-        data = sample(seed, attack)
+        data = sample(seed, attack, d)
         result = jldme.descend_cost(jax.random.key(seed), data.X, BUDGET, ALPHA)
         weights = np.asarray(result.weights, float)
         assert (weights >= 0).all() and (weights <= BUDGET * 1.0001).all()
@@ -59,65 +58,12 @@ def test_the_paper_route(key, attack):
     assert data.error(found.means) <= 2 / 0.25**0.5
 
 
-def strewn(first):
-    """So many of the group's rows come first, and the others anywhere."""
-    rest = np.random.default_rng(first).permutation(N - first) < ALPHA * N - first
-    return np.r_[np.ones(first, bool), rest]
-
-
-# The last orders repeat in step with the probes, of which the pool has one for every 15 rows.
-ORDERS = [*map(strewn, (0, 20, 40, 120)), *(np.arange(N) % 15 // 3 == i for i in range(5))]
-
-
-@pytest.mark.parametrize("honest", ORDERS)
-def test_probes_miss_a_group_no_more_often_than_documented(key, honest):
-    plan, rng = make_plan(jldme.Config(), ALPHA, ALPHA, D), np.random.default_rng(0)
-    X, budget = np.float32(rng.standard_normal((N, D))), jax.numpy.full(N, BUDGET)
-
-    def draws(key):
-        dice = _dice.roll(jax.random.split(key), 1, plan, X.dtype).at(0)
-        pool = _nearby.draw_pool(key, jax.numpy.asarray(X), budget, plan)
-        return _probes._draw(dice, budget, plan)[0], pool.index[:: _nearby._SPACING]
-
-    for probes, rate in zip(
-        jax.jit(jax.vmap(draws))(jax.random.split(key, 5000)), (3, 8), strict=True
-    ):
-        assert np.mean(~honest[np.asarray(probes)].any(1)) <= np.exp(-rate) + 0.003
-
-
 def test_interleaved_groups_get_tight_cores_of_half_a_unit(key):
     groups, rng = 500, np.random.default_rng(0)
     centres = 20 * rng.standard_normal((groups, 16))
     X = np.float32(np.tile(centres, (100, 1)) + rng.standard_normal((100 * groups, 16)))
     alpha = 1 / groups
-    plan, budget = make_plan(jldme.Config(), alpha, alpha, 16), np.full(len(X), 0.02, np.float32)
-    cores = jax.jit(_list_loop.nearby_loop, static_argnums=4)(key, X, budget, alpha, plan)
+    cores = stages.list_loop(key, X, 0.02, alpha)
     assert cores.weight[cores.valid].min() >= 0.499 * alpha / 2
     # A group's radius is 4. Only the last cores may have to gather what others left.
     assert (cores.radius > 8).sum() <= 15
-
-
-def test_a_descent_goes_on_from_a_tie_only_while_the_budget_holds_it():
-    data = jldme.datasets.contaminated(0, 1000, 400, 0.1, attack="close_mixture")
-    X, plan = jax.numpy.asarray(data.X), make_plan(jldme.Config(), 0.1, 0.1, 400)
-    full, ties = jax.numpy.full(1000, 0.02), 0
-
-    @jax.jit
-    def descend(seed, budget, trail):
-        keys = jax.random.split(jax.random.key(seed), 3)
-        dice = _dice.roll(keys[:2], _descend_cost.MOST_STEPS, plan, X.dtype)
-        guess = plan.kernel.first_guess(keys[2], X.dtype)
-        return _descend_cost.descend_cost(dice, X, budget, np.int32(20), plan, trail, guess)
-
-    for seed in range(12):
-        _, removed, trail = descend(seed, full, _descend_cost.no_trail(X, plan))
-        left, spare = full - removed, trail.view
-        for budget in (left, jax.numpy.where(spare.weights > 0.005, 0, left)):
-            best, removed, _ = descend(seed + 100, budget, trail)
-            assert (removed <= budget * 1.0001).all() and 0.499 <= removed.sum() <= 1.001
-            if trail.tied and np.minimum(spare.weights, budget).sum() >= 0.9:
-                assert best.log_cost <= spare.log_cost
-                ties += best.log_cost == spare.log_cost
-            else:
-                assert best.log_cost != spare.log_cost
-    assert ties

@@ -21,8 +21,8 @@ ROUGH_TOL = 0.25
 PROVEN = 1 / 8
 # The first steps only find the subspace. After those, a step must cut the cost to this part.
 _LEAST_ITERATIONS, _USUAL_ITERATIONS, _PROGRESS = 3, 5, 0.9
-# No test has needed a quarter of this many steps for that proof.
-MOST_ITERATIONS = 64
+# That proof is given up after this many steps. A test checks that it comes sooner.
+_MOST_ITERATIONS = 64
 # Weights that cost this many times the nearest rows' trace have gone astray, and are not kept.
 _ASTRAY = 2.0
 # In step t, a row that scores t times this part above the average loses all its weight.
@@ -125,7 +125,7 @@ def rough_saddle_point(
             start.lower,
         )
         undecided = above & (jnp.maximum(lower, start.lower) < PROVEN * ceiling)
-        going = (gaining & (lower < ceiling)) | (undecided & (t < MOST_ITERATIONS))
+        going = (gaining & (lower < ceiling)) | (undecided & (t < _MOST_ITERATIONS))
 
         def move(scores: Array) -> Array:
             stride = 1 / as_unit(_EXCESS * time * matmul(trial, scores))

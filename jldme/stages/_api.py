@@ -1,5 +1,7 @@
 """The public face of the stages: checked arguments, and one compiled program each."""
 
+import functools
+import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,8 +21,8 @@ from jldme.stages import _paper, _warm_start
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
 from jldme.stages._parts import Problem, Solution, pose
-from jldme.stages._plan import Plan, alpha_status
-from jldme.stages._routes import make_plan, parts_for
+from jldme.stages._plan import SLACK, Plan, alpha_status
+from jldme.stages._routes import make_plan, parts_for, search
 
 T = TypeVar("T")
 
@@ -108,8 +110,7 @@ def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> t
     return weighted_mean(X, weights), weights, last.probe, last.log_cost
 
 
-def _loop(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Entries:
-    return _paper.list_loop(key, X, budget, alpha, plan=plan, parts=parts_for(plan), in_sight=None)
+_loops = {even: functools.partial(search, even=even) for even in (False, True)}
 
 
 def warm_start(
@@ -161,7 +162,9 @@ def list_loop(
     It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`.
     After bad input under tracing, no entry is valid.
     """
-    return _call(_loop, key, X, budget, alpha, min_alpha, config)[0]
+    even = all(isinstance(x, numbers.Real) for x in (budget, alpha))
+    even = even and budget * alpha * len(_inputs.as_queries(X, "X")) >= 2 * SLACK
+    return _call(_loops[even], key, X, budget, alpha, min_alpha, config)[0]
 
 
 def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:

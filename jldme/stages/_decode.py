@@ -31,9 +31,8 @@ from jldme.stages._listing._scores import measured
 from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
 from jldme.stages._listing._tree import grow
-from jldme.stages._paper import list_loop
 from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
-from jldme.stages._routes import parts_for
+from jldme.stages._routes import search
 
 # A spread is bounded block by block, and is too high where a block has few rows of an entry.
 _SAMPLES_IN_A_BLOCK = 16
@@ -142,16 +141,7 @@ def _search(
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
-    cores = list_loop(
-        key,
-        sample,
-        budget,
-        alpha,
-        plan=plan,
-        parts=parts_for(plan),
-        in_sight=plan.in_sight(len(sample)),
-    )
-    return cores, drawn, alpha
+    return search(key, sample, budget, alpha, plan, even=True), drawn, alpha
 
 
 @compiled

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme import _loops
-from jldme._numerics import weighted_mean
 from jldme._progress import show_progress
 from jldme._record import choose, put, record, zeros_like_result
-from jldme._weights import UNIT, as_uniform, compact
-from jldme.stages._entries import Cores, Entries, no_cores, summarise
-from jldme.stages._parts import Parts, Problem, Solution, pose
-from jldme.stages._plan import Plan
+from jldme._weights import UNIT
+from jldme.stages._cores import Cores, as_core, no_cores
+from jldme.stages._parts import Parts, Problem, Solution
 from jldme.stages._warm_start import Pool, draw_pool, warm_start, without_spent
 
 
@@ -61,20 +59,13 @@ class _Search:
     pool: Pool
 
 
-def list_loop(
-    key: Array,
-    X: Array,
-    budget: Array,
-    alpha: Array,
-    *,
-    plan: Plan,
-    parts: Parts,
-    in_sight: int | None,
-) -> Entries:
-    """One core for each round, until less than a unit of budget is left."""
+def output_list(key: Array, problem: Problem, parts: Parts, in_sight: int | None) -> Cores:
+    """One core for each round, until less than a unit of budget is left.
+
+    With an even budget, a trace's descent needs only the `in_sight` rows nearest to its start.
+    """
+    X, plan = problem.X, problem._plan
     keys = jax.random.split(key, (plan.rounds + 1, plan.steps + 1))
-    guess_key, pool_key, spread_key = keys[-1, :3]
-    problem = pose(guess_key, X, budget, alpha, plan)
 
     def unfinished(state: _Search) -> Array:
         return (state.b.sum() >= UNIT) & (state.q < plan.rounds)
@@ -84,27 +75,23 @@ def list_loop(
         start = warm_start(state.pool, dataclasses.replace(problem, budget=state.b), in_sight)
         seen = slice(None) if start.sight is None else start.sight
         near = dataclasses.replace(problem, X=X[seen], budget=state.b[seen])
+
         _, w_hat = descend_cost(own[1:], near, start.solution, parts)
-        mu_hat = weighted_mean(near.X, w_hat)
-        index, kept = compact(as_uniform(own[0], X.dtype), w_hat, plan.support(len(X)))
-        core = Cores(
-            means=mu_hat,
-            mass=w_hat.sum(),
-            index=jnp.arange(len(X), dtype=jnp.int32)[seen][index],
-            kept=kept,
-        )
+        core = as_core(own[0], near.X, w_hat, places[seen], plan.support(len(X)))
         b = jnp.maximum(state.b.at[seen].add(-w_hat), 0)
+
         if in_sight is not None:
-            b = jnp.where(b < budget / 2, 0, b)
-        pool = without_spent(start, dataclasses.replace(problem, budget=b), mu_hat)
+            # Slivers would fill the sight of later descents. These lie within the core's ball.
+            b = jnp.where(b < problem.budget / 2, 0, b)
+        pool = without_spent(start, dataclasses.replace(problem, budget=b), core.means)
         state = _Search(L=put(state.L, state.q, core), q=state.q + 1, b=b, pool=pool)
         if plan.config.progress:
-            done = jnp.where(unfinished(state), 1 - b.sum() / budget.sum(), 1)
+            done = jnp.where(unfinished(state), 1 - b.sum() / problem.budget.sum(), 1)
             jax.debug.callback(functools.partial(show_progress, task="search"), done)
         return state
 
+    places = jnp.arange(len(X), dtype=jnp.int32)
     L = no_cores(plan.rounds, min(in_sight or len(X), plan.support(len(X))), X)
-    state = _Search(L=L, q=jnp.int32(0), b=budget, pool=draw_pool(pool_key, problem))
-    return summarise(
-        jax.random.clone(spread_key), X, _loops.while_loop(unfinished, one_round, state).L, alpha
-    )
+    pool = draw_pool(jax.random.clone(keys)[-1, 0], problem)
+    state = _Search(L=L, q=jnp.int32(0), b=problem.budget, pool=pool)
+    return _loops.while_loop(unfinished, one_round, state).L

@@ -1,10 +1,14 @@
 """The two routes, each as one record of choices."""
 
+import jax
 from jax import Array
 
 from jldme._config import Config
 from jldme.stages import _costs, _probes, _removal
-from jldme.stages._parts import Parts
+from jldme.stages._cores import summarise
+from jldme.stages._entries import Entries
+from jldme.stages._paper import output_list
+from jldme.stages._parts import Parts, pose
 from jldme.stages._plan import Plan, Route, units
 
 ROUTES = {
@@ -32,3 +36,15 @@ def parts_for(plan: Plan) -> Parts:
 def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:
     floor_if_traced = 0.0 if isinstance(alpha, float) else floor
     return Plan(config, ROUTES[config.route], units(floor), dim, floor_if_traced)
+
+
+def search(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan, even: bool) -> Entries:
+    """The cores that the plan's route finds. An `even` budget is at least `2 / (alpha n)` or 0."""
+    guess_key, loop_key, spread_key = jax.random.split(key, 3)
+    problem, in_sight = (
+        pose(guess_key, X, budget, alpha, plan),
+        plan.in_sight(len(X)) if even else None,
+    )
+    return summarise(
+        spread_key, X, output_list(loop_key, problem, parts_for(plan), in_sight), alpha
+    )

@@ -1,0 +1,145 @@
+"""What lets the search skip a probe: each bound against NumPy, and each assumption measured."""
+
+import dataclasses
+
+import exploits
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import least_total
+
+import jldme
+from jldme._weights import as_uniform, draw
+from jldme.sdp._rough_saddle import PROVEN
+from jldme.stages import _costs, _probes, _warm_start
+from jldme.stages._parts import pose
+from jldme.stages._routes import make_plan
+
+ALPHA, D, RANK, N = 0.2, 96, 10, 1000
+PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
+attacks = pytest.mark.parametrize("exploit", exploits.AGAINST_THE_SEARCH)
+
+
+def cases(exploit, count=3):
+    """Rows, a budget that is partly spent, and a generator."""
+    for seed in range(count):
+        rng = np.random.default_rng(seed)
+        X = np.float32(rng.permutation(exploit(rng, ALPHA, D)))
+        budget = np.float32(2 / (ALPHA * N) * np.clip(rng.uniform(-0.3, 3, N), 0, 1))
+        yield X, budget, rng
+
+
+def posed(X, budget):
+    return pose(jax.random.key(0), X, budget, jnp.float32(ALPHA), PLAN)
+
+
+@jax.jit
+def solve(X, budget, probe, log_ceiling):
+    return _costs.rough_cost(jax.random.key(1), posed(X, budget), probe, log_ceiling)
+
+
+@jax.jit
+def started(key, X, budget):
+    problem = posed(X, budget)
+    pool = _warm_start.draw_pool(key, problem)
+    return pool, _warm_start.warm_start(pool, problem, None)
+
+
+@attacks
+def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
+    for seed, (X, budget, _) in enumerate(cases(exploit)):
+        pool, start = jax.device_get(started(jax.random.key(seed), X, budget))
+        squares = np.square(np.float64(X)[pool.index, None] - X[None]).sum(-1)
+        roots = np.sqrt([least_total(row, budget) for row in squares])
+        assert (pool.bounds <= 1.005 * roots).all() and (start.pool.bounds <= 1.005 * roots).all()
+        assert np.exp(start.solution.log_cost / 2) <= 1.11 * roots.min()
+
+
+def test_a_probes_bound_is_valid_and_either_clears_the_bar_or_is_tight():
+    rng, program = np.random.default_rng(0), jax.jit(_probes._bound)
+    for _ in range(300):
+        atoms = 10 ** rng.uniform(-3, 3, rng.integers(1, 200))
+        scores, budget = np.float32(rng.choice(atoms, 500)), np.float32(rng.uniform(0, 0.02, 500))
+        bound, exact = program(scores, budget, np.float32(0.5)), least_total(scores, budget)
+        assert min(0.5, 0.8 * exact) <= bound <= 1.0001 * exact
+
+
+@attacks
+def test_a_solve_beats_its_ceiling_or_proves_a_part_of_it(exploit):
+    for X, budget, rng in cases(exploit):
+        for probe in X[rng.choice(N, 5)]:
+            ceiling = solve(X, budget, probe, np.inf).log_cost + np.log(rng.uniform(0.5, 1))
+            found = jax.device_get(solve(X, budget, probe, np.float32(ceiling)))
+            if ceiling > -np.inf and found.log_cost >= ceiling:
+                squares = np.square(np.float64(X) - probe).sum(1)
+                by_trace = RANK / D * least_total(squares, budget)
+                by_scores = least_total(found.scores, budget) * np.exp(float(found.log_cost))
+                assert max(by_trace, by_scores) >= 0.99 * PROVEN * np.exp(float(ceiling))
+                # No matrix in the Fantope lengthens a row, or makes weights cost more than they do.
+                assert (found.scores * np.exp(float(found.log_cost)) <= 1.01 * squares)[
+                    budget > 0
+                ].all()
+                assert by_scores <= 1.01 * spectrum(X, found)[:RANK].sum()
+
+
+def spectrum(X, found, projection=None):
+    rows = np.sqrt(np.float64(found.weights))[:, None] * (np.float64(X) - found.probe)
+    return np.linalg.svd(rows if projection is None else rows @ projection, compute_uv=False) ** 2
+
+
+@attacks
+def test_the_rough_subspace_leaves_no_wide_direction_out(exploit):
+    for X, budget, rng in cases(exploit):
+        for probe in X[rng.choice(N, 5)]:
+            found = jax.device_get(solve(X, budget, probe, np.inf))
+            cost, off = np.exp(float(found.log_cost)), np.eye(D) - found.basis @ found.basis.T
+            assert np.linalg.norm(found.basis, 2) <= 1.01
+            assert found.weights @ found.squares <= 2.01
+            assert cost == 0 or spectrum(X, found, off)[0] <= 3 * cost / RANK
+
+
+@jax.jit
+def step(key, X, budget, probe):
+    problem = posed(X, budget)
+    current = _costs.rough_cost(key, problem, probe, jnp.inf)
+    return current, _probes.probe_by_bounds(key, problem, current, _costs.rough_cost)
+
+
+@pytest.mark.parametrize("exploit", [exploits.star, exploits.baited_star, exploits.shadowed_star])
+def test_a_step_leaves_any_decoy_that_borrows_honest_weight(exploit):
+    """The warm start would avoid these decoys, so the descent is put on them."""
+    budget, borrowed = np.full(N, 2 / (ALPHA * N), "f4"), 0
+    for seed in range(10):
+        X = np.float32(exploit(np.random.default_rng(seed), ALPHA, D))
+        probe = 0.6 * X[exploits.HONEST]
+        current, new = jax.device_get(step(jax.random.key(seed), X, budget, probe))
+        if current.weights[: exploits.HONEST].sum() > ALPHA and current.log_cost > np.log(
+            10 * RANK
+        ):
+            assert new.log_cost < current.log_cost + np.log(0.9)
+            borrowed += 1
+    assert borrowed >= 3
+
+
+def strewn(first):
+    """So many of the group's rows come first, and the others anywhere."""
+    rest = np.random.default_rng(first).permutation(600 - first) < 120 - first
+    return np.r_[np.ones(first, bool), rest]
+
+
+# The last orders repeat in step with the draws, of which there is one for every 40 rows.
+ORDERS = [*map(strewn, (0, 20, 40, 120)), *(np.arange(600) % 40 // 8 == i for i in range(5))]
+
+
+@pytest.mark.parametrize("honest", ORDERS)
+def test_draws_miss_a_group_no_more_often_than_documented(key, honest):
+    offsets = as_uniform(jax.random.split(key, (5000, 15)), jnp.float32)
+    index = np.asarray(jax.jit(jax.vmap(draw, (None, 0)))(jnp.ones(600), offsets))
+    assert np.mean(~honest[index].any(1)) <= np.exp(-15 * honest.mean()) + 0.003
+
+
+def test_there_are_probes_enough_for_all_rounds_together():
+    for units in (2, 20, 2000):
+        plan = dataclasses.replace(PLAN, units=units)
+        assert plan.rounds * np.exp(-plan.probes / units) <= 1e-3

@@ -1,0 +1,112 @@
+"""The cover keeps the search's bound, and takes nothing from a core without need."""
+
+import jax
+import numpy as np
+import pytest
+from oracles import entries
+from scipy.spatial.distance import cdist
+
+from jldme.stages._listing._cover import cover, nearest_counts, tolerance
+
+ALPHA, SLOTS = 0.1, 20
+
+
+@jax.jit
+def covered(listed, group, cores):
+    alpha = np.float32(ALPHA)
+    return cover(listed, group, cores, alpha=alpha, longest=SLOTS, weigh=lambda cores: cores.weight)
+
+
+def gaps(cores, listed):
+    return cdist(cores.means[cores.valid], np.asarray(listed.means)[np.asarray(listed.valid)])
+
+
+def generated(rng):
+    """Cores of any weights, in clumps of any scale, and a list that ignores many of them."""
+    count = rng.integers(2, 2 * SLOTS + 1)
+    weight = np.pad(rng.dirichlet(np.full(count, 10 ** rng.uniform(0, 2))), (0, 2 * SLOTS - count))
+    scale = 10 ** rng.uniform(-3, 3, (3, 2 * SLOTS, 1))
+    clumps = scale[0] * rng.standard_normal((2 * SLOTS, 3))
+    means = clumps[rng.integers(rng.integers(1, 2 * SLOTS), size=2 * SLOTS)]
+    means = means + scale[1] ** rng.random() * rng.standard_normal(means.shape)
+    cores = entries(means, weight, scale[2, :, 0] * rng.choice([0, 1e-3, 1]))
+    used = rng.random(SLOTS) < rng.choice([0.7, 1, 1])
+    places = means[:SLOTS] + scale[0, :SLOTS] * rng.standard_normal((SLOTS, 3))
+    return entries(places, 0.05 * used, 1), used & (rng.random(SLOTS) < rng.random()), cores
+
+
+def ranges(cores):
+    between, weight = gaps(cores, cores), cores.weight[cores.valid]
+    order = np.argsort(between)
+    enough = (np.cumsum(weight[order], 1) >= ALPHA / 2).argmax(1)
+    own = np.asarray(tolerance(cores, ALPHA))[cores.valid]
+    return np.maximum(own, np.sort(between)[np.arange(len(own)), enough])
+
+
+def test_every_core_ends_within_three_ranges_of_an_entry():
+    rng, restored = np.random.default_rng(0), 0
+    for _ in range(500):
+        listed, group, cores = generated(rng)
+        after = covered(listed, group, cores)
+        assert (gaps(cores, after).min(1) <= 3.001 * ranges(cores)).all()
+        restored += (after.means != listed.means).any()
+    assert restored > 400
+
+
+def test_no_core_is_worse_off_while_there_are_slots_that_none_needs():
+    rng, cases = np.random.default_rng(1), 0
+    for _ in range(1000):
+        listed, group, cores = generated(rng)
+        before, spare = gaps(cores, listed), ~group
+        spare[np.flatnonzero(listed.valid)[before.argmin(1)]] = False
+        if (before.min(1) > 0.999 * ranges(cores)).sum() <= spare.sum():
+            after = covered(listed, group, cores)
+            assert (gaps(cores, after).min(1) <= 1.0001 * before.min(1)).all()
+            np.testing.assert_array_equal(after.means[group], listed.means[group])
+            cases += 1
+    assert cases > 200
+
+
+def test_the_slot_that_does_the_least_harm_goes():
+    """Every entry is some core's nearest, and a heavy core far away has none."""
+    means = np.c_[100.0 * np.arange(SLOTS + 1), np.zeros(SLOTS + 1)]
+    means[7] = means[8] + [0, 0.3]
+    weights = np.where(np.isin(np.arange(SLOTS + 1), (7, 8)), 0.025, 0.05)
+    cores = entries(means, weights, 1)
+    after = covered(entries(means[:SLOTS], 0.05, 1), np.zeros(SLOTS, bool), cores)
+    assert gaps(cores, after).min(1).max() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_point_masses_do_not_push_out_the_entry_of_two_light_cores(seed):
+    """The light cores' range takes in hostile points, so the bound alone would let that entry go."""
+    rng = np.random.default_rng(seed)
+    points = rng.normal([6, 0], 1, (18, 2))
+    weights = np.r_[np.full(18, 0.5), 0.4, 0.4] * ALPHA
+    cores = entries(np.vstack([points, [[0, 1.1], [0, -1.1]]]), weights, 0)
+    # No listed entry is quite on a hostile point, so each point takes a slot of its own.
+    means = np.vstack([points + 0.01, [[0, 0], [0, 0.7]]])
+    listed = entries(means, np.r_[np.full(18, 2), 1, 0.6] * ALPHA, 1)
+    after = covered(listed, np.arange(SLOTS) < 19, cores)
+    assert np.linalg.norm(after.means[after.valid], axis=1).min() == 0
+
+
+def test_a_lone_light_core_is_kept_for_the_rows_that_are_nearest_to_it():
+    """It removed half a unit, like each of 39 decoys, but two units of rows lie about it."""
+    rng = np.random.default_rng(0)
+    means = np.vstack([1e4 * rng.standard_normal((39, 3)), np.zeros((1, 3))])
+    X = np.float32(np.vstack([np.repeat(means[:39], 23, 0), rng.standard_normal((100, 3))]))
+    X = np.vstack([X, np.full((3, 3), np.nan, "f4")])
+    cores, listed = entries(means, ALPHA / 4, [0] * 39 + [1]), entries(means[:SLOTS], 0.05, 0)
+    counts = jax.jit(nearest_counts)(X, cores)
+    np.testing.assert_array_equal(counts, [23] * 39 + [100])
+    after = covered(listed, listed.valid, entries(means, counts / len(X), cores.spread))
+    assert np.linalg.norm(after.means, axis=1).min() == 0
+
+
+def test_a_good_list_is_left_alone():
+    cores = entries(np.repeat(10 * np.eye(10), 4, axis=0), ALPHA / 4, 1)
+    listed = entries(np.tile(10 * np.eye(10), (2, 1)) + 0.1, np.repeat([0.1, 0], 10), 1)
+    after = covered(listed, listed.valid, cores)
+    np.testing.assert_array_equal(after.means, listed.means)
+    np.testing.assert_array_equal(after.weight, listed.weight)

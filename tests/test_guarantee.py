@@ -1,0 +1,139 @@
+"""The dichotomy itself, and the final error, on inputs built against every departure."""
+
+import functools
+
+import exploits
+import jax
+import numpy as np
+import pytest
+from exploits import HONEST, bell, star
+
+import jldme
+from jldme.stages import _paper
+from jldme.stages._parts import pose
+from jldme.stages._routes import make_plan, parts_for
+
+# Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
+KERNELS = {
+    "trace": (0.1, 16, False),
+    "dense": (0.2, 40, False),
+    "sketched": (0.2, 96, False),
+    "traced": (0.2, 16, True),
+}
+# In sigma / sqrt(alpha): a core is near within the first, and a list must be within the second.
+# Pancakes borrow honest weight from up to 3.1 away, and the stars are hundreds away.
+NEAR, LIMIT = 4.0, 1.5
+kernels = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+attacks = pytest.mark.parametrize("exploit", exploits.AGAINST_THE_SEARCH)
+with_traced_alpha = jax.jit(functools.partial(jldme.output_list, min_alpha=0.1))
+
+
+def shuffled(exploit, seed, alpha, d):
+    rng = np.random.default_rng(seed)
+    X = np.float32(exploit(rng, alpha, d))
+    order = rng.permutation(len(X))
+    return X[order], order < HONEST
+
+
+def error(found, alpha, mean=0):
+    return np.linalg.norm(np.float64(found.means) - mean, axis=1).min() * alpha**0.5
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def rounds(key, X, kernel):
+    """The search of `output_list`, with what each round removed."""
+    alpha, d, traced = kernel
+    value = jax.numpy.float32(alpha)
+    plan = make_plan(jldme.Config(), value if traced else alpha, 0.1 if traced else alpha, d)
+    guess_key, key = jax.random.split(key)
+    problem = pose(guess_key, X, jax.numpy.full(len(X), 2 / (alpha * len(X))), value, plan)
+    return _paper.output_list(key, problem, parts_for(plan), plan.in_sight(len(X)))
+
+
+@kernels
+@attacks
+def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
+    alpha, d, _ = kernel
+    for seed in range(5):
+        X, honest = shuffled(exploit, seed, alpha, d)
+        cores = jax.device_get(rounds(jax.random.key(seed), X, kernel))
+        taken = (cores.kept * honest[cores.index]).sum(1)
+        far = np.linalg.norm(np.float64(cores.means), axis=1) * alpha**0.5 > NEAR
+        # The dichotomy holds for as long as the honest rows have a unit of their two.
+        in_force = (cores.mass > 0) & (np.cumsum(taken) - taken <= 0.99)
+        assert (taken[far & in_force] <= alpha / 4).all()
+        assert (~far & in_force).any() and (cores.mass[cores.mass > 0] >= 0.499).all()
+
+
+@kernels
+@attacks
+def test_the_list_holds_the_honest_mean(kernel, exploit):
+    alpha, d, traced = kernel
+    decode = with_traced_alpha if traced else jldme.output_list
+    for seed in range(5, 10):
+        X, _ = shuffled(exploit, seed, alpha, d)
+        assert error(decode(jax.random.key(seed), X, alpha), alpha) <= LIMIT
+
+
+@attacks
+def test_the_default_is_never_much_worse_than_the_papers_route(exploit):
+    alpha, d, _ = KERNELS["dense"]
+    for seed in range(10, 13):
+        X, _ = shuffled(exploit, seed, alpha, d)
+        default, paper = (
+            error(jldme.output_list(jax.random.key(seed), X, alpha, config=config), alpha)
+            for config in (jldme.Config(), jldme.Config(route="paper"))
+        )
+        assert default <= paper + 0.5 and paper <= 2.5
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e9, 1e30])
+def test_a_long_list_at_any_distance(far):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = np.float32(rng.permutation(star(rng, 0.025, 16, far=far, honest=50)))
+        assert error(jldme.output_list(jax.random.key(seed), X, 0.025), 0.025) <= 0.1
+
+
+ORDERS = {
+    "sorted": lambda rng, n: np.arange(n),
+    # The rows that stand in for a solver's weights are evenly spaced, and so is this.
+    "interleaved": lambda rng, n: np.arange(n).reshape(5, -1).T.ravel(),
+    "reversed": lambda rng, n: np.arange(n)[::-1],
+}
+
+
+@pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
+@pytest.mark.parametrize("honest", [101, 200, 20_000], ids=["padded", "whole", "sampled"])
+def test_the_order_and_number_of_rows_hide_nothing(order, honest):
+    """The largest is passed in several blocks, some of which hold no honest row."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = np.float32(star(rng, 0.2, 96, honest=honest))
+        X[-honest // 4 :] = np.finfo("f4").max  # Padding looks like this.
+        found = jldme.output_list(jax.random.key(seed), X[order(rng, len(X))], 0.2)
+        assert error(found, 0.2) <= 0.1
+
+
+def test_rare_far_honest_rows_do_not_mislead_the_sample():
+    """They hold all the variance, so a sample that meets one has a far larger sigma."""
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = star(rng, 0.1, 16, far=30, honest=4000)
+        X[:4000] = 0
+        X[:32] = 2000**0.5 * np.vstack([np.eye(16), -np.eye(16)])
+        found = jldme.output_list(jax.random.key(seed), np.float32(rng.permutation(X)), 0.1)
+        assert error(found, 0.1) <= LIMIT
+
+
+def test_a_star_in_the_span_of_few_rows():
+    """Copies make the factorisation singular, and the smallest row, its origin, is hostile."""
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = star(rng, 0.2, 5000, far=10 ** rng.uniform(1.5, 20), honest=10)
+        X[:10] = bell(rng, 5000, 10)
+        mean = 100 * rng.standard_normal(5000)
+        X = np.float32(X + mean)
+        X[-1] = 0
+        found = jldme.output_list(jax.random.key(seed), rng.permutation(X), 0.2)
+        assert error(found, 0.2, mean) <= LIMIT

@@ -58,10 +58,11 @@ def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherw
 
 def update_if(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
     """The same for a state that is its own operand, so that nothing has to be masked."""
-    turn = _Turn(due=condition, result=state)
-    return _loops.while_loop(
-        lambda turn: turn.due, lambda turn: _Turn(due=~turn.due, result=update(turn.result)), turn
-    ).result
+
+    def turn(last: _Turn) -> _Turn:
+        return _Turn(due=~last.due, result=update(last.result))
+
+    return _loops.while_loop(lambda last: last.due, turn, _Turn(due=condition, result=state)).result
 
 
 def take(records: T, index: Any) -> T:
@@ -74,13 +75,13 @@ def put(records: T, index: Any, value: T) -> T:
     return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
 
 
-def map_in_batches(function: Callable[[Any], T], items: Any, size: int, least: int = 1) -> T:
+def map_in_batches(function: Callable[[Any], T], items: Any, size: int) -> T:
     """`lax.map` of a function that handles `size` values, in batches that fit in a cache.
 
-    They hold about `least` items or more, and are equal, so that the function is compiled only once.
+    The batches are equal, so that the function is compiled only once.
     """
     count = len(jax.tree.leaves(items)[0])
-    batches = math.ceil(count / max(CACHE // size, least))
+    batches = math.ceil(count / max(CACHE // size, 1))
     if batches == 1:
         return jax.vmap(function)(items)
     batch = math.ceil(count / batches)

@@ -85,14 +85,6 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
     return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
 
 
-def least_score(scores: Array, budget: Array, level: Array) -> Array:
-    """A lower bound on the total score of any unit of weight within budget, for any level.
-
-    It is the dual of `cheapest`, and tight at the score where the cheapest unit ends.
-    """
-    return UNIT * level - (budget * jnp.maximum(level - scores, 0)).sum()
-
-
 def _places(amounts: Array, marks: Array) -> Array:
     """How many of the running sums of `amounts` are at or below each mark."""
     if len(amounts) > _TABLE_ROWS:

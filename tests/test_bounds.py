@@ -13,6 +13,7 @@ import jldme
 from jldme._weights import as_uniform, draw
 from jldme.sdp._rough_saddle import PROVEN
 from jldme.stages import _costs, _probes, _warm_start
+from jldme.stages._bounds import Points, bounds_up_to
 from jldme.stages._parts import pose
 from jldme.stages._routes import make_plan
 
@@ -53,16 +54,21 @@ def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
         squares = np.square(np.float64(X)[pool.index, None] - X[None]).sum(-1)
         roots = np.sqrt([least_total(row, budget) for row in squares])
         assert (pool.bounds <= 1.005 * roots).all() and (start.pool.bounds <= 1.005 * roots).all()
-        assert np.exp(start.solution.log_cost / 2) <= 1.11 * roots.min()
+        assert start.root <= 1.11 * roots.min()
 
 
-def test_a_probes_bound_is_valid_and_either_clears_the_bar_or_is_tight():
-    rng, program = np.random.default_rng(0), jax.jit(_probes._bound)
-    for _ in range(300):
-        atoms = 10 ** rng.uniform(-3, 3, rng.integers(1, 200))
-        scores, budget = np.float32(rng.choice(atoms, 500)), np.float32(rng.uniform(0, 0.02, 500))
-        bound, exact = program(scores, budget, np.float32(0.5)), least_total(scores, budget)
-        assert min(0.5, 0.8 * exact) <= bound <= 1.0001 * exact
+def test_the_probes_bounds_are_valid_and_either_clear_the_bar_or_are_tight():
+    """There are so many probes that the rows come in blocks, of which the last overlaps."""
+    rng, program = np.random.default_rng(0), jax.jit(bounds_up_to)
+    for _ in range(10):
+        atoms = 10 ** rng.uniform(-1, 1) * rng.standard_normal((rng.integers(1, 200), 3))
+        X, budget = np.float32(rng.choice(atoms, 700)), np.float32(rng.uniform(0, 0.02, 700))
+        points, outside = np.tile(X, (3, 1)), np.float32(10 ** rng.uniform(-2, 0, 700))
+        probes = Points(coordinates=points, squares=(points**2).sum(1))
+        rows = Points(coordinates=X, squares=(X**2).sum(1) + outside)
+        bounds = program(probes, rows, budget, np.float32(0.5)).bounds[:700]
+        exact = np.array([least_total(np.square(X - x).sum(1) + outside, budget) for x in X])
+        assert (np.minimum(0.5, 0.9 * exact) <= bounds).all() and (bounds <= 1.01 * exact).all()
 
 
 @attacks

@@ -1,13 +1,14 @@
 """ApproxCost as a saddle point, in the few long steps that a descent needs."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme import _loops
 from jldme._numerics import as_unit, divide, matmul
 from jldme._record import choose, record, when
 from jldme._rows._frame import Frame
-from jldme._weights import cheapest, compact
+from jldme._weights import UNIT, compact
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Kernel
 from jldme.linalg._operator import second_moment
@@ -23,6 +24,8 @@ PROVEN = 1 / 8
 _LEAST_ITERATIONS, _USUAL_ITERATIONS, _PROGRESS = 3, 5, 0.9
 # That proof is given up after this many steps. A test checks that it comes sooner.
 _MOST_ITERATIONS = 64
+# The proof is the dual of the cheapest unit of scores, at these multiples of the cost.
+_LEVELS = 2.0 ** np.array([-2.5, -2, -1.5, -1, 0, 1, 3, 6, 9])
 # Weights that cost this many times the nearest rows' trace have gone astray, and are not kept.
 _ASTRAY = 2.0
 # In step t, a row that scores t times this part above the average loses all its weight.
@@ -118,12 +121,9 @@ def rough_saddle_point(
         gaining = (t < _LEAST_ITERATIONS) | (cost < _PROGRESS * known.cost)
         gaining &= (start.lower < (1 - ROUGH_TOL) * found.cost) & (t < _USUAL_ITERATIONS)
         above = ~(found.cost < ceiling)
-        lower = when(
-            above,
-            lambda s: matmul(cheapest(s, frame.budget, rough=True), s),
-            found.scores,
-            start.lower,
-        )
+        levels = found.cost * _LEVELS.astype(cost.dtype)
+        saved = (frame.budget[None] * jnp.maximum(levels[:, None] - found.scores[None], 0)).sum(1)
+        lower = (UNIT * levels - saved).max()
         undecided = above & (jnp.maximum(lower, start.lower) < PROVEN * ceiling)
         going = (gaining & (lower < ceiling)) | (undecided & (t < _MOST_ITERATIONS))
 

@@ -20,7 +20,7 @@ from jldme._status import Status, first_failure
 from jldme.stages import _paper, _warm_start
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
-from jldme.stages._parts import Problem, Solution, pose
+from jldme.stages._parts import Problem, pose
 from jldme.stages._plan import SLACK, Plan, alpha_status
 from jldme.stages._routes import make_plan, parts_for, search
 
@@ -91,11 +91,9 @@ def _call(
 
 def _first(
     keys: Array, X: Array, budget: Array, alpha: Array, plan: Plan
-) -> tuple[Problem, Solution]:
+) -> tuple[Problem, _warm_start.Start]:
     problem = pose(keys[0], X, budget, alpha, plan)
-    return problem, _warm_start.warm_start(
-        _warm_start.draw_pool(keys[1], problem), problem, None
-    ).solution
+    return problem, _warm_start.warm_start(_warm_start.draw_pool(keys[1], problem), problem, None)
 
 
 def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Array:

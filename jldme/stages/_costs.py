@@ -20,15 +20,11 @@ _TOL = 0.1
 _POWER_STEPS = 8
 
 
-def distances(problem: Problem, probe: Array) -> Array:
-    """Each row's distance from the probe; infinite exactly where it has no budget."""
+def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
+    """The cost at rank d, which is within `d / rank` of the real one and needs no solver."""
     lengths = jnp.minimum(norm(problem.X - probe[None]), jnp.finfo(probe.dtype).max)
-    return jnp.where(problem.budget > 0, lengths, jnp.inf)
-
-
-def nearest_unit(probe: Array, lengths: Array, budget: Array) -> Solution:
-    """The solution for the trace, from the rows' distances."""
-    weights = cheapest(lengths, budget, rough=True)
+    lengths = jnp.where(problem.budget > 0, lengths, jnp.inf)
+    weights = cheapest(lengths, problem.budget, rough=True)
     root = norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
     squares = jnp.minimum(jnp.square(lengths / as_unit(root)), REMOTE)
     return Solution(
@@ -40,11 +36,6 @@ def nearest_unit(probe: Array, lengths: Array, budget: Array) -> Solution:
         outside=squares,
         scores=squares,
     )
-
-
-def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """The cost at rank d, which is within `d / rank` of the real one and needs no solver."""
-    return nearest_unit(probe, distances(problem, probe), problem.budget)
 
 
 def _solution(

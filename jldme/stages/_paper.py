@@ -13,7 +13,7 @@ from jldme._record import choose, put, record, zeros_like_result
 from jldme._weights import UNIT
 from jldme.stages._cores import Cores, as_core, no_cores
 from jldme.stages._parts import Parts, Problem, Solution
-from jldme.stages._warm_start import Pool, draw_pool, warm_start, without_spent
+from jldme.stages._warm_start import Pool, Start, draw_pool, warm_start, without_spent
 
 
 @record
@@ -26,23 +26,20 @@ class _Descent:
 
 
 def descend_cost(
-    keys: Array, problem: Problem, start: Solution, parts: Parts
+    keys: Array, problem: Problem, start: Start, parts: Parts
 ) -> tuple[Solution, Array]:
     """The last iterate, and the weight w-hat to remove. There is one key for each step."""
 
     def step(state: _Descent) -> _Descent:
         key = jax.random.clone(keys)[state.t]
-        new = parts.choose_probe(key, problem, state.best, parts.cost)
+        new = parts.choose_probe(key, problem, state.best, cost)
         success = new.log_cost < state.best.log_cost + problem.log_progress
         return _Descent(best=choose(success, new, state.best), t=state.t + 1, success=success)
 
-    blank = zeros_like_result(parts.cost, keys[0], problem, start.probe, start.log_cost)
+    cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
+    blank = zeros_like_result(cost, keys[0], problem, start.probe, start.root)
     first = dataclasses.replace(
-        blank,
-        probe=start.probe,
-        log_cost=blank.log_cost + jnp.inf,
-        weights=start.weights,
-        outside=start.outside,
+        blank, probe=start.probe, log_cost=blank.log_cost + jnp.inf, weights=start.weights
     )
     state = _Descent(best=first, t=jnp.int32(0), success=jnp.array(True))
     last = _loops.while_loop(lambda s: s.success & (s.t < len(keys)), step, state).best
@@ -76,7 +73,7 @@ def output_list(key: Array, problem: Problem, parts: Parts, in_sight: int | None
         seen = slice(None) if start.sight is None else start.sight
         near = dataclasses.replace(problem, X=X[seen], budget=state.b[seen])
 
-        _, w_hat = descend_cost(own[1:], near, start.solution, parts)
+        _, w_hat = descend_cost(own[1:], near, start, parts)
         core = as_core(own[0], near.X, w_hat, places[seen], plan.support(len(X)))
         b = jnp.maximum(state.b.at[seen].add(-w_hat), 0)
 

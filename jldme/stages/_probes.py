@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme import _loops
-from jldme._numerics import matmul, norm, weighted_mean
-from jldme._record import map_in_batches, record, update_if, when
-from jldme._weights import as_uniform, cheapest, draw, least_score
+from jldme._numerics import matmul, weighted_mean
+from jldme._record import record, update_if
+from jldme._weights import as_uniform, draw
+from jldme.stages._bounds import Points, bounds_up_to
 from jldme.stages._parts import REMOTE, CostRule, Problem, Solution
 
 # The paper's test: a probe is ruled out once its bound is this part of the present cost.
@@ -22,48 +23,14 @@ _NOISE = 3.0
 _LOCAL = 6.0
 # A solve proves a root cost of 1/3. So a probe within this of it has one of 1/4, and needs none.
 _TWIN = 1 / 12
-# The search for a bound's best level starts here, in bars, and moves by these powers of two.
-_FIRST_LEVEL, _FIRST_STRIDE, _LAST_STRIDE = 1.5, 8.0, 1 / 16
+# A bisected level errs by less than this factor.
+_LEVEL_ERROR = 1.1
 
 
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
     """The mean of the present weights. For a trace, the warm start has ruled out the other rows."""
     mean = weighted_mean(problem.X, current.weights)
     return cost(key, problem, mean, current.log_cost + problem.log_progress)
-
-
-@record
-class _Level:
-    """A `level`, the `stride` to the next, and the best `bound` from those tried."""
-
-    level: Array
-    stride: Array
-    bound: Array
-
-
-def _bound(scores: Array, budget: Array, bar: Array) -> Array:
-    """A bound on the least total score of a unit of weight: either above the bar, or tight."""
-
-    def bisect(state: _Level) -> _Level:
-        short = jnp.where(scores < state.level, budget, 0).sum() < 1
-        return _Level(
-            level=state.level * jnp.exp2(jnp.where(short, state.stride, -state.stride)),
-            stride=state.stride / 2,
-            bound=jnp.maximum(state.bound, least_score(scores, budget, state.level)),
-        )
-
-    start = _Level(
-        level=_FIRST_LEVEL * bar, stride=jnp.full_like(bar, _FIRST_STRIDE), bound=0 * bar
-    )
-    return _loops.while_loop(
-        lambda state: (state.bound < bar) & (state.stride >= _LAST_STRIDE), bisect, start
-    ).bound
-
-
-def _scores(current: Solution, squares: Array, row: Array) -> Array:
-    """From the rows' `squares` about the present probe to those about one row's projection."""
-    point = current.coordinates[row]
-    return squares - 2 * matmul(current.coordinates, point) + matmul(point, point)
 
 
 def _surcharge(current: Solution, failed: Solution, row: Array) -> Array:
@@ -108,18 +75,17 @@ def _screened(problem: Problem, current: Solution, state: _Contest) -> _Contest:
     widest = matmul(current.weights, jnp.square(current.coordinates)).max(initial=0)
     bar = jnp.where(guessing, jnp.maximum(_NOISE * widest, _BAR), _BAR)
     solved = state.tries > 1
-    squares += jnp.where(solved, _surcharge(current, state.found, state.row), 0)
-    bounds = map_in_batches(
-        lambda row: _bound(_scores(current, squares, row), budget, bar), index, len(budget)
-    )
-    twins = norm(current.coordinates[index] - current.coordinates[state.row][None]) <= _TWIN
-    bounds = jnp.where(solved & twins, jnp.inf, jnp.fmax(bounds, state.bounds))
-    row, going = index[bounds.argmin()], bounds.min() < bar
-
-    def neighbours(row: Array) -> Array:
-        return cheapest(jnp.maximum(_scores(current, squares, row), 0), budget, rough=True)
-
-    about = when(going & guessing, neighbours, row, state.about)
+    points = current.coordinates[index]
+    surcharge = jnp.where(solved, _surcharge(current, state.found, state.row), 0)
+    probes = Points(coordinates=points, squares=jnp.square(points).sum(-1))
+    rows = Points(coordinates=current.coordinates, squares=squares + surcharge)
+    new = bounds_up_to(probes, rows, budget, bar)
+    twins = jnp.square(points - current.coordinates[state.row][None]).sum(-1) <= _TWIN**2
+    bounds = jnp.where(solved & twins, jnp.inf, jnp.fmax(new.bounds, state.bounds))
+    j = bounds.argmin()
+    row, going = index[j], bounds[j] < bar
+    scores = rows.squares - 2 * matmul(rows.coordinates, points[j]) + probes.squares[j]
+    about = jnp.where(scores <= jnp.maximum(_LEVEL_ERROR * new.levels[j], scores[row]), budget, 0)
     return dataclasses.replace(
         state, bounds=bounds, row=row, about=about, index=index, keys=keys[:2], going=going
     )

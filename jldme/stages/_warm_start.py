@@ -5,6 +5,7 @@ keeps a lower bound, and only the one whose bound is least needs a fresh look.
 """
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,10 @@ from jax import Array, lax
 
 from jldme import _loops
 from jldme._numerics import as_unit, matmul, norm, product_error
-from jldme._record import map_in_batches, record, zeros_like_result
-from jldme._weights import draw, least_score, quantile
-from jldme.stages._costs import distances, nearest_unit
-from jldme.stages._parts import Problem, Solution
+from jldme._record import map_in_batches, record, take
+from jldme._weights import cheapest, draw
+from jldme.stages._bounds import Points, bounds_at
+from jldme.stages._parts import Problem
 
 # Rows that hold m units of budget get no probe with probability at most exp(-8 m).
 PROBES_PER_UNIT = 8
@@ -23,10 +24,8 @@ PROBES_PER_UNIT = 8
 _NEAR_ENOUGH = 1.1
 # A spent row stops being a probe if it lies within this many roots of the cost from a core.
 _BESIDE = 4.0
-# Clipping at this many times the probes' usual distance keeps squares finite.
+# Clipping at this many times the scale keeps squares finite.
 _HORIZON = 1e12
-# Products with fewer probes at once would spend their time on reading the rows.
-_BATCH = 64
 
 
 @record
@@ -46,35 +45,44 @@ class Pool:
 
 @record
 class Start:
-    """The cheapest probe that was looked at.
+    """The probe that was looked at last.
 
     Attributes:
         sight: The places of the rows nearest to it, or `None` for all rows.
-        solution: Its trace cost on those rows.
+        probe: `(d,)`.
+        weights: The nearest unit of weight, on those rows.
+        root: The root of its trace cost.
         pool: The probes, with what the looks have shown.
+        wins: Whether no other probe can be much cheaper.
+        looks: How many there were.
     """
 
     sight: Array | None
-    solution: Solution
+    probe: Array
+    weights: Array
+    root: Array
     pool: Pool
+    wins: Array
+    looks: Array
 
 
 def _first_bounds(problem: Problem, index: Array) -> Array:
     """Bounds for all probes from matrix products. Clipping and rounding only lower them."""
     offsets = jnp.where(problem.budget[:, None] > 0, problem.X - problem.X[index[:1]], 0)
     sizes = jnp.abs(offsets[index]).max(-1)
-    scale = as_unit(quantile(sizes, jnp.ones_like(sizes), len(sizes) / 2, rough=True))
-    rows = jnp.clip(offsets / scale, -_HORIZON, _HORIZON)
-    squares = jnp.square(rows).sum(-1) * (1 - product_error(rows))
-    probes, own = rows[index], squares[index]
+    scale = as_unit(jnp.sort(sizes)[len(sizes) // 2])
+    scaled = jnp.clip(offsets / scale, -_HORIZON, _HORIZON)
+    rows = Points(
+        coordinates=scaled, squares=jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
+    )
+    probes = take(rows, index)
 
-    def bound(j: Array) -> Array:
-        # The other probes only suggest where a unit of weight ends. Any level gives a bound.
-        others = own[j] - lax.top_k(2 * matmul(probes, probes[j]) - own, PROBES_PER_UNIT)[0]
-        scores = own[j] + squares - 2 * matmul(rows, probes[j])
-        return least_score(scores, problem.budget, others[-1])
+    def level(probe: Points) -> Array:
+        """The other probes suggest where a unit of weight ends."""
+        nearness = 2 * matmul(probes.coordinates, probe.coordinates) - probes.squares
+        return probe.squares - lax.top_k(nearness, PROBES_PER_UNIT)[0].min()
 
-    costs = map_in_batches(bound, jnp.arange(len(index)), len(rows), _BATCH)
+    costs, _ = bounds_at(probes, rows, problem.budget, map_in_batches(level, probes, len(index)))
     return scale * jnp.sqrt(jnp.maximum(costs, 0))
 
 
@@ -84,43 +92,55 @@ def draw_pool(key: Array, problem: Problem) -> Pool:
     return Pool(index=index, budget=problem.budget[index], bounds=_first_bounds(problem, index))
 
 
-@record
-class _Looking:
-    """The last `start` that was looked at, whether it `wins`, and the number of `looks`."""
-
-    start: Start
-    wins: Array
-    looks: Array
-
-
 def warm_start(pool: Pool, problem: Problem, in_sight: int | None) -> Start:
     """Look at probes until one wins. The nearest `in_sight` rows must hold a unit of budget."""
+    X, budget, most = problem.X, problem.budget, jnp.finfo(problem.X.dtype).max
 
-    def look(pool: Pool) -> Start:
-        j = pool.bounds.argmin()
-        probe = problem.X[pool.index[j]]
-        lengths = distances(problem, probe)
-        sight = None if in_sight is None else lax.top_k(-lengths, in_sight)[1]
+    def look(last: Start) -> Start:
+        j = last.pool.bounds.argmin()
+        probe, known = X[pool.index[j]], jnp.nan_to_num(last.pool.bounds[j], posinf=last.root)
+        gaps = norm(X[pool.index] - probe[None])
+        # One pass over the rows needs a scale beforehand. If it is too small, the bound still rises.
+        scale = as_unit(jnp.maximum(known, jnp.where(gaps > 0, gaps, gaps.max()).min()))
+        squares = jnp.square((X - probe[None]) * (1 / scale)).sum(-1)
+        # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
+        squares = jnp.where(
+            budget > 0, jnp.where(squares < _HORIZON**2, squares, _HORIZON**2), jnp.inf
+        )
+        sight = None if in_sight is None else lax.top_k(-squares, in_sight)[1]
         seen = slice(None) if sight is None else sight
-        solution = nearest_unit(probe, lengths[seen], problem.budget[seen])
+        weights = cheapest(squares[seen], budget[seen], rough=True)
+        squares = jnp.where(weights > 0, squares[seen], 0)
+        root = jnp.minimum(scale * jnp.sqrt(matmul(weights, squares)), most)
         # The root of a cost changes no faster than the probe moves.
-        bounds = jnp.exp(solution.log_cost / 2) - norm(problem.X[pool.index] - probe[None])
-        pool = dataclasses.replace(pool, bounds=jnp.fmax(pool.bounds, bounds))
-        return Start(sight=sight, solution=solution, pool=pool)
+        bounds = jnp.fmax(last.pool.bounds, root - gaps)
+        return Start(
+            sight=sight,
+            probe=probe,
+            weights=weights,
+            root=root,
+            pool=dataclasses.replace(pool, bounds=bounds),
+            wins=(root / _NEAR_ENOUGH <= bounds.min()) & (squares.max() < _HORIZON**2),
+            looks=last.looks + 1,
+        )
 
-    def step(state: _Looking) -> _Looking:
-        start = look(state.start.pool)
-        wins = jnp.exp(start.solution.log_cost / 2) / _NEAR_ENOUGH <= start.pool.bounds.min()
-        return _Looking(start=start, wins=wins, looks=state.looks + 1)
-
-    blank = dataclasses.replace(zeros_like_result(look, pool), pool=pool)
-    state = _Looking(start=blank, wins=jnp.array(False), looks=jnp.int32(0))
-    return _loops.while_loop(lambda s: ~s.wins & (s.looks <= len(pool.index)), step, state).start
+    first = Start(
+        sight=None if in_sight is None else jnp.zeros(in_sight, jnp.int32),
+        probe=X[0],
+        weights=budget[:in_sight],
+        root=budget[0],
+        pool=pool,
+        wins=jnp.array(False),
+        looks=jnp.int32(0),
+    )
+    # So many looks take one probe's scale through the whole range of floats.
+    each = 2 + math.ceil(2 * math.log(most) / math.log(_HORIZON))
+    return _loops.while_loop(lambda s: ~s.wins & (s.looks < each * len(pool.index)), look, first)
 
 
 def without_spent(start: Start, problem: Problem, core: Array) -> Pool:
     """The pool after a round. An honest probe leaves it only beside a core, which then serves."""
-    pool, root = start.pool, jnp.exp(start.solution.log_cost / 2)
+    pool = start.pool
     spent = problem.budget[pool.index] <= pool.budget / 2
-    beside = norm(problem.X[pool.index] - core[None]) / _BESIDE <= root
+    beside = norm(problem.X[pool.index] - core[None]) / _BESIDE <= start.root
     return dataclasses.replace(pool, bounds=jnp.where(spent & beside, jnp.inf, pool.bounds))

@@ -16,8 +16,8 @@ import jax
 
 T = TypeVar("T")
 
-# A decoding uses up to eight programs, which take about 2,000 mappings in all.
-MOST_PROGRAMS = 32
+# A decoding uses up to ten programs, which take about 2,500 mappings in all.
+MOST_PROGRAMS = 40
 # Our programs are many small kernels. These options halve the time that XLA spends on them for a
 # CPU, and leave their speed as it is.
 _QUICK_TO_COMPILE = {
@@ -30,6 +30,10 @@ _WITHOUT_SCATTERS = {"xla_cpu_use_fusion_emitters": False}
 # XLA sums by a tree of kernels. One kernel is exact enough for so many terms.
 SHORT_SUM = 2**12
 _WITH_SHORT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# Without optimisation a program compiles three times as fast and runs five times as slowly, which
+# is a few milliseconds if it goes over so many values only once.
+FEW_VALUES = 2**18
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -55,16 +59,18 @@ def _is_known(option: str, value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Traits:
-    """Whether a program `scatters` many rows, and whether it has only `short_sums`."""
+    """Whether a program `scatters` many rows, has only `short_sums`, or does `slight` work."""
 
     scatters: bool = False
     short_sums: bool = False
+    slight: bool = False
 
     def cpu_options(self) -> dict[str, Any]:
         return (
             _QUICK_TO_COMPILE
             | ({} if self.scatters else _WITHOUT_SCATTERS)
             | (_WITH_SHORT_SUMS if self.short_sums else {})
+            | (_UNOPTIMISED if self.slight else {})
         )
 
 

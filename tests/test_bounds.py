@@ -14,8 +14,7 @@ from jldme._weights import as_uniform, draw
 from jldme.sdp._rough_saddle import PROVEN
 from jldme.stages import _costs, _probes, _warm_start
 from jldme.stages._bounds import Points, bounds_up_to
-from jldme.stages._parts import pose
-from jldme.stages._routes import make_plan
+from jldme.stages._routes import make_plan, pose, prepare
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000
 PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
@@ -32,7 +31,7 @@ def cases(exploit, count=3):
 
 
 def posed(X, budget):
-    return pose(jax.random.key(0), X, budget, jnp.float32(ALPHA), PLAN)
+    return pose(prepare(jax.random.key(0), X, budget, PLAN), X, jnp.float32(ALPHA), PLAN)
 
 
 @jax.jit
@@ -43,7 +42,7 @@ def solve(X, budget, probe, log_ceiling):
 @jax.jit
 def started(key, X, budget):
     problem = posed(X, budget)
-    pool = _warm_start.draw_pool(key, problem)
+    pool = prepare(key, X, budget, PLAN).pool
     return pool, _warm_start.warm_start(pool, problem, None)
 
 

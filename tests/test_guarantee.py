@@ -9,9 +9,7 @@ import pytest
 from exploits import HONEST, bell, star
 
 import jldme
-from jldme.stages import _paper
-from jldme.stages._parts import pose
-from jldme.stages._routes import make_plan, parts_for
+from jldme.stages._routes import make_plan, prepare, search
 
 # Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
 KERNELS = {
@@ -45,9 +43,8 @@ def rounds(key, X, kernel):
     alpha, d, traced = kernel
     value = jax.numpy.float32(alpha)
     plan = make_plan(jldme.Config(), value if traced else alpha, 0.1 if traced else alpha, d)
-    guess_key, key = jax.random.split(key)
-    problem = pose(guess_key, X, jax.numpy.full(len(X), 2 / (alpha * len(X))), value, plan)
-    return _paper.output_list(key, problem, parts_for(plan), plan.in_sight(len(X)))
+    budget = jax.numpy.full(len(X), 2 / (alpha * len(X)))
+    return search(prepare(key, X, budget, plan), X, value, plan, even=True)
 
 
 @kernels

@@ -18,11 +18,11 @@ from jldme._result import public_record
 from jldme._rows._frame import usable_budget
 from jldme._status import Status, first_failure
 from jldme.stages import _paper, _warm_start
+from jldme.stages._cores import summarise
 from jldme.stages._entries import Entries, without
 from jldme.stages._listing import _by_hand
-from jldme.stages._parts import Problem, pose
 from jldme.stages._plan import SLACK, Plan, alpha_status
-from jldme.stages._routes import make_plan, parts_for, search
+from jldme.stages._routes import make_plan, parts_for, pose, prepare, search
 
 T = TypeVar("T")
 
@@ -89,26 +89,28 @@ def _call(
     return result, status
 
 
-def _first(
-    keys: Array, X: Array, budget: Array, alpha: Array, plan: Plan
-) -> tuple[Problem, _warm_start.Start]:
-    problem = pose(keys[0], X, budget, alpha, plan)
-    return problem, _warm_start.warm_start(_warm_start.draw_pool(keys[1], problem), problem, None)
-
-
 def _start(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Array:
-    return weighted_mean(X, _first(jax.random.split(key), X, budget, alpha, plan)[1].weights)
+    outset = prepare(key, X, budget, plan)
+    start = _warm_start.warm_start(outset.pool, pose(outset, X, alpha, plan), None)
+    return weighted_mean(X, start.weights)
 
 
 def _descend(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> tuple[Array, ...]:
-    keys = jax.random.split(key, plan.steps + 2)
-    last, weights = _paper.descend_cost(
-        keys[2:], *_first(keys[:2], X, budget, alpha, plan), parts_for(plan)
-    )
+    outset = prepare(key, X, budget, plan)
+    problem = pose(outset, X, alpha, plan)
+    start = _warm_start.warm_start(outset.pool, problem, None)
+    last, weights = _paper.descend_cost(outset.keys[0, 1:], problem, start, parts_for(plan))
     return weighted_mean(X, weights), weights, last.probe, last.log_cost
 
 
-_loops = {even: functools.partial(search, even=even) for even in (False, True)}
+def _loop(
+    key: Array, X: Array, budget: Array, alpha: Array, plan: Plan, even: bool = False
+) -> Entries:
+    outset = prepare(key, X, budget, plan)
+    return summarise(outset.gaussian, X, search(outset, X, alpha, plan, even), alpha)
+
+
+_even_loop = functools.partial(_loop, even=True)
 
 
 def warm_start(
@@ -162,7 +164,7 @@ def list_loop(
     """
     even = all(isinstance(x, numbers.Real) for x in (budget, alpha))
     even = even and budget * alpha * len(_inputs.as_queries(X, "X")) >= 2 * SLACK
-    return _call(_loops[even], key, X, budget, alpha, min_alpha, config)[0]
+    return _call(_even_loop if even else _loop, key, X, budget, alpha, min_alpha, config)[0]
 
 
 def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:

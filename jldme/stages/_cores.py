@@ -1,6 +1,5 @@
 """Cores: the weights that the rounds of a search remove, and their description as entries."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,9 +47,8 @@ def as_core(key: Array, X: Array, weights: Array, places: Array, most: int) -> C
     )
 
 
-def summarise(key: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
+def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
     """The cores as entries, with the lengths of their drawn rows."""
-    gaussian = jax.random.normal(key, X.shape[1:], X.dtype)
     margin = power_method_margin(len(gaussian), _POWER_STEPS, SPREAD_FAILURE)
 
     def entry(core: Cores) -> Entries:

@@ -16,13 +16,14 @@ from jax import Array
 from jldme._candidates import Candidates, pack
 from jldme._edge._transforms import run
 from jldme._numerics import usable_rows
-from jldme._programs import SHORT_SUM, Traits, compiled, is_direct, rehearsal
+from jldme._programs import FEW_VALUES, SHORT_SUM, Traits, compiled, is_direct, rehearsal
 from jldme._record import record
 from jldme._rows._blocks import cut, fold
 from jldme._rows._held import Rows, on_device, padded, working_dtype
 from jldme._rows._sample import sample_places, sample_rows
 from jldme._rows._span import Span, factor, lift, span_width
 from jldme._status import Status
+from jldme.stages._cores import Cores, summarise
 from jldme.stages._entries import Entries
 from jldme.stages._listing._cells import pooled, settle
 from jldme.stages._listing._cover import cover, nearest_counts
@@ -32,10 +33,21 @@ from jldme.stages._listing._shortlist import Shortlist, shortlist
 from jldme.stages._listing._tally import Tally, add_block, blank_tally, refined
 from jldme.stages._listing._tree import grow
 from jldme.stages._plan import SLACK, Plan, alpha_status, rank_for
-from jldme.stages._routes import search
+from jldme.stages._routes import Outset, prepare, search
 
 # A spread is bounded block by block, and is too high where a block has few rows of an entry.
 _SAMPLES_IN_A_BLOCK = 16
+# The work of the pool, the tree and the cover grows as the square of the units.
+_FEW_UNITS = 32
+
+
+@record
+class _Settled:
+    """The search's `cores`, the `cells` that they became, and the sample's `labels` among those."""
+
+    cores: Entries
+    cells: Entries
+    labels: Array
 
 
 @record
@@ -105,14 +117,22 @@ def _stages(key: Array, X: Rows, alpha: Array, plan: Plan) -> Candidates:
 def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: Plan) -> Candidates:
     n, size, dtype = np.int32(len(X)), plan.sample_size(len(X)), alpha.dtype
     light = Traits(short_sums=max(size, plan.dim) <= SHORT_SUM)
-    places, search_key, pass_key = call(_draw, key, n, size=size)
+    slight = dataclasses.replace(
+        light, slight=size * plan.dim <= FEW_VALUES and plan.units <= _FEW_UNITS
+    )
+    places, search_key, pass_key = call(_draw, key, n, size=size, traits=slight)
     sample = sample_rows(X, places, dtype)
-    cores, drawn, fine_alpha = call(_search, search_key, sample, n, alpha, plan=plan, traits=light)
+    outset, drawn, fine_alpha = call(
+        _prepare, search_key, sample, n, alpha, plan=plan, traits=slight
+    )
+    removed = call(_search, outset, sample, fine_alpha, plan=plan, traits=light)
     if not plan.route.refines:
-        return call(_list_cores, cores, sample, n, alpha, plan=plan)
+        return call(_list_cores, removed, outset.gaussian, sample, n, alpha, plan=plan)
     by_cell = dataclasses.replace(light, scatters=scatters(size, plan.rounds))
+    settled = call(_settle, removed, outset.gaussian, sample, drawn, fine_alpha, traits=by_cell)
+    by_cell = dataclasses.replace(by_cell, slight=slight.slight)
     draft, tally = call(
-        _draft, pass_key, sample, drawn, cores, fine_alpha, plan=plan, traits=by_cell
+        _draft, pass_key, sample, drawn, settled, fine_alpha, plan=plan, traits=by_cell
     )
     blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
 
@@ -121,7 +141,7 @@ def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: P
         return call(_tally, tally, rows, count, draft, np.int32(blocks.count), traits=light)
 
     tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
-    return call(_finish, tally, draft, sample, n, alpha, plan=plan, traits=light)
+    return call(_finish, tally, draft, sample, n, alpha, plan=plan, traits=slight)
 
 
 @compiled
@@ -132,28 +152,40 @@ def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _search(
+def _prepare(
     key: Array, sample: Array, n: Array, alpha: Array, *, plan: Plan
-) -> tuple[Entries, Array, Array]:
-    """The cores, the number of rows drawn, and alpha with 1 in place of a bad one."""
+) -> tuple[Outset, Array, Array]:
+    """The search's outset, the number of rows drawn, and alpha with 1 in place of a bad one."""
     drawn = jnp.minimum(n, len(sample)).astype(sample.dtype)
     # With no budget the loops end at once, so a bad member of a batch costs nothing.
     fine = alpha_status(alpha, plan) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     budget = jnp.where(usable_rows(sample) & fine, 2 / (alpha * drawn), 0)
-    return search(key, sample, budget, alpha, plan, even=True), drawn, alpha
+    return prepare(key, sample, budget, plan), drawn, alpha
+
+
+@compiled
+def _search(outset: Outset, sample: Array, alpha: Array, *, plan: Plan) -> Cores:
+    return search(outset, sample, alpha, plan, even=True)
+
+
+@compiled
+def _settle(removed: Cores, gaussian: Array, sample: Array, drawn: Array, alpha: Array) -> _Settled:
+    cores = summarise(gaussian, sample, removed, alpha)
+    cells, labels = settle(sample, usable_rows(sample), cores, drawn)
+    return _Settled(cores=cores, cells=cells, labels=labels)
 
 
 @compiled
 def _draft(
-    key: Array, sample: Array, drawn: Array, cores: Entries, alpha: Array, *, plan: Plan
+    key: Array, sample: Array, drawn: Array, settled: _Settled, alpha: Array, *, plan: Plan
 ) -> tuple[_Draft, Tally]:
-    cells, labels = settle(sample, usable_rows(sample), cores, drawn)
+    cells, labels = settled.cells, settled.labels
     tree = grow(cells, measured(sample, labels, cells), alpha)
     listed = shortlist(tree, alpha, rank_for(alpha, plan.capacity), plan.capacity)
     starts = jax.random.normal(key, (MOST_PASSES, *listed.entries.means.shape), sample.dtype)
     draft = _Draft(
-        cores=cores,
+        cores=settled.cores,
         cells=pooled(sample, labels, cells, listed, drawn),
         listed=listed,
         starts=starts,
@@ -187,7 +219,10 @@ def _finish(
 
 
 @compiled
-def _list_cores(cores: Entries, X: Array, n: Array, alpha: Array, *, plan: Plan) -> Candidates:
+def _list_cores(
+    removed: Cores, gaussian: Array, X: Array, n: Array, alpha: Array, *, plan: Plan
+) -> Candidates:
+    cores = summarise(gaussian, X, removed, alpha)
     return _result(cores, usable_rows(X).sum(), n, alpha, plan)
 
 

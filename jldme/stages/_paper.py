@@ -13,7 +13,7 @@ from jldme._record import choose, put, record, zeros_like_result
 from jldme._weights import UNIT
 from jldme.stages._cores import Cores, as_core, no_cores
 from jldme.stages._parts import Parts, Problem, Solution
-from jldme.stages._warm_start import Pool, Start, draw_pool, warm_start, without_spent
+from jldme.stages._warm_start import Pool, Start, warm_start, without_spent
 
 
 @record
@@ -56,13 +56,14 @@ class _Search:
     pool: Pool
 
 
-def output_list(key: Array, problem: Problem, parts: Parts, in_sight: int | None) -> Cores:
-    """One core for each round, until less than a unit of budget is left.
+def output_list(
+    keys: Array, problem: Problem, pool: Pool, parts: Parts, in_sight: int | None
+) -> Cores:
+    """One core for each round, until less than a unit of budget is left. Each has a row of keys.
 
     With an even budget, a trace's descent needs only the `in_sight` rows nearest to its start.
     """
     X, plan = problem.X, problem._plan
-    keys = jax.random.split(key, (plan.rounds + 1, plan.steps + 1))
 
     def unfinished(state: _Search) -> Array:
         return (state.b.sum() >= UNIT) & (state.q < plan.rounds)
@@ -89,6 +90,5 @@ def output_list(key: Array, problem: Problem, parts: Parts, in_sight: int | None
 
     places = jnp.arange(len(X), dtype=jnp.int32)
     L = no_cores(plan.rounds, min(in_sight or len(X), plan.support(len(X))), X)
-    pool = draw_pool(jax.random.clone(keys)[-1, 0], problem)
     state = _Search(L=L, q=jnp.int32(0), b=problem.budget, pool=pool)
     return _loops.while_loop(unfinished, one_round, state).L

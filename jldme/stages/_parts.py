@@ -10,7 +10,7 @@ from jax import Array
 from jldme._numerics import matmul
 from jldme._record import record
 from jldme._result import public_record
-from jldme.stages._plan import Plan, rank_for
+from jldme.stages._plan import Plan
 
 # In place of a squared length that is out of range. Sums of many such stay finite.
 REMOTE = 1e24
@@ -41,12 +41,6 @@ class Problem:
     def log_progress(self) -> float:
         """A step counts if it changes the logarithm of the cost by this negative amount."""
         return math.log(self._plan.route.progress)
-
-
-def pose(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Problem:
-    """The problem of a whole search. All its eigenvector searches start from one random block."""
-    guess = plan.kernel.first_guess(key, X.dtype)
-    return Problem(X=X, budget=budget, rank=rank_for(alpha, plan.dim), _guess=guess, _plan=plan)
 
 
 @public_record

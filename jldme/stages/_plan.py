@@ -14,6 +14,8 @@ from jldme.sdp._rough_saddle import ROUGH_TOL
 
 # Rounding must not turn 2 / 0.1 into 21.
 SLACK = 1 - 1e-6
+# Rows that hold m units of budget get no probe of the warm start with probability exp(-8 m).
+PROBES_PER_UNIT = 8
 # The chance that some descent stops with no honest probe drawn, if each takes one step.
 PROBE_FAILURE = 1e-3
 # A trace's descent sees the rows of this many units about its start, and no fewer than the second.
@@ -86,6 +88,11 @@ class Plan:
     @property
     def rank(self) -> int:
         return min(self.units, self.dim)
+
+    @property
+    def pool(self) -> int:
+        """How many rows the warm start draws, once for the whole search."""
+        return PROBES_PER_UNIT * self.units
 
     @property
     def probes(self) -> int:

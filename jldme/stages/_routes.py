@@ -4,12 +4,13 @@ import jax
 from jax import Array
 
 from jldme._config import Config
+from jldme._record import record
 from jldme.stages import _costs, _probes, _removal
-from jldme.stages._cores import summarise
-from jldme.stages._entries import Entries
+from jldme.stages._cores import Cores
 from jldme.stages._paper import output_list
-from jldme.stages._parts import Parts, pose
-from jldme.stages._plan import Plan, Route, units
+from jldme.stages._parts import Parts, Problem
+from jldme.stages._plan import Plan, Route, rank_for, units
+from jldme.stages._warm_start import Pool, draw_pool
 
 ROUTES = {
     "paper": Route(progress=0.5, rough=False, refines=False),
@@ -38,13 +39,43 @@ def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> P
     return Plan(config, ROUTES[config.route], units(floor), dim, floor_if_traced)
 
 
-def search(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan, even: bool) -> Entries:
-    """The cores that the plan's route finds. An `even` budget is at least `2 / (alpha n)` or 0."""
-    guess_key, loop_key, spread_key = jax.random.split(key, 3)
-    problem, in_sight = (
-        pose(guess_key, X, budget, alpha, plan),
-        plan.in_sight(len(X)) if even else None,
+@record
+class Outset:
+    """What a search starts from.
+
+    Attributes:
+        budget: Each row's.
+        guess: The block that eigenvector searches start from.
+        pool: The warm start's probes.
+        keys: A row of them for each round.
+        gaussian: `(d,)`, from which the cores' spreads are found.
+    """
+
+    budget: Array
+    guess: Array
+    pool: Pool
+    keys: Array
+    gaussian: Array
+
+
+def prepare(key: Array, X: Array, budget: Array, plan: Plan) -> Outset:
+    # Every call of the generator is costly to compile, so all keys come from one.
+    keys = jax.random.split(key, 2 + plan.pool + plan.rounds * (plan.steps + 1))
+    return Outset(
+        budget=budget,
+        guess=plan.kernel.first_guess(keys[0], X.dtype),
+        pool=draw_pool(keys[2 : 2 + plan.pool], X, budget),
+        keys=keys[2 + plan.pool :].reshape(plan.rounds, -1),
+        gaussian=jax.random.normal(keys[1], X.shape[1:], X.dtype),
     )
-    return summarise(
-        spread_key, X, output_list(loop_key, problem, parts_for(plan), in_sight), alpha
-    )
+
+
+def pose(outset: Outset, X: Array, alpha: Array, plan: Plan) -> Problem:
+    rank = rank_for(alpha, plan.dim)
+    return Problem(X=X, budget=outset.budget, rank=rank, _guess=outset.guess, _plan=plan)
+
+
+def search(outset: Outset, X: Array, alpha: Array, plan: Plan, even: bool) -> Cores:
+    """What each round removes. An `even` budget is 0 or at least `2 / (alpha n)`."""
+    problem, in_sight = pose(outset, X, alpha, plan), plan.in_sight(len(X)) if even else None
+    return output_list(outset.keys, problem, outset.pool, parts_for(plan), in_sight)

@@ -7,21 +7,19 @@ keeps a lower bound, and only the one whose bound is least needs a fresh look.
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme import _loops
 from jldme._numerics import as_unit, matmul, norm, product_error
 from jldme._record import map_in_batches, record, take
-from jldme._weights import cheapest, draw
+from jldme._weights import as_uniform, cheapest, draw
 from jldme.stages._bounds import Points, bounds_at
 from jldme.stages._parts import Problem
+from jldme.stages._plan import PROBES_PER_UNIT
 
-# Rows that hold m units of budget get no probe with probability at most exp(-8 m).
-PROBES_PER_UNIT = 8
 # A probe wins if the root of its cost is within this factor of every bound.
-_NEAR_ENOUGH = 1.1
+_NEAR_ENOUGH = 1.2
 # A spent row stops being a probe if it lies within this many roots of the cost from a core.
 _BESIDE = 4.0
 # Clipping at this many times the scale keeps squares finite.
@@ -66,9 +64,9 @@ class Start:
     looks: Array
 
 
-def _first_bounds(problem: Problem, index: Array) -> Array:
+def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
     """Bounds for all probes from matrix products. Clipping and rounding only lower them."""
-    offsets = jnp.where(problem.budget[:, None] > 0, problem.X - problem.X[index[:1]], 0)
+    offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
     sizes = jnp.abs(offsets[index]).max(-1)
     scale = as_unit(jnp.sort(sizes)[len(sizes) // 2])
     scaled = jnp.clip(offsets / scale, -_HORIZON, _HORIZON)
@@ -82,14 +80,14 @@ def _first_bounds(problem: Problem, index: Array) -> Array:
         nearness = 2 * matmul(probes.coordinates, probe.coordinates) - probes.squares
         return probe.squares - lax.top_k(nearness, PROBES_PER_UNIT)[0].min()
 
-    costs, _ = bounds_at(probes, rows, problem.budget, map_in_batches(level, probes, len(index)))
+    costs, _ = bounds_at(probes, rows, budget, map_in_batches(level, probes, len(index)))
     return scale * jnp.sqrt(jnp.maximum(costs, 0))
 
 
-def draw_pool(key: Array, problem: Problem) -> Pool:
-    count = PROBES_PER_UNIT * problem._plan.units
-    index = draw(problem.budget, jax.random.uniform(key, (count,), problem.X.dtype))
-    return Pool(index=index, budget=problem.budget[index], bounds=_first_bounds(problem, index))
+def draw_pool(keys: Array, X: Array, budget: Array) -> Pool:
+    """One probe for each key."""
+    index = draw(budget, as_uniform(keys, X.dtype))
+    return Pool(index=index, budget=budget[index], bounds=_first_bounds(X, budget, index))
 
 
 def warm_start(pool: Pool, problem: Problem, in_sight: int | None) -> Start:

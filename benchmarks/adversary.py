@@ -151,6 +151,8 @@ def errors(X, seed, target):
 
 @dataclasses.dataclass
 class Try:
+    """The seeds of the data and of the key, and the errors of the list and of its best core."""
+
     genes: np.ndarray
     seed: int
     key: int

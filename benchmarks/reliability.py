@@ -11,7 +11,7 @@ import sys
 
 import jax
 import numpy as np
-from adversary import hunt
+from adversary import Target, hunt, report
 from timing import hardware
 from tqdm import tqdm
 
@@ -19,8 +19,12 @@ import jldme
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 SHAPES = [(2000, 2, 0.1), (3000, 32, 0.05), (1000, 64, 0.5), (1500, 64, 0.25), (3000, 128, 0.1)]
-HUNTED = [(1000, 2, 0.1), (1000, 12, 0.05), (600, 30, 0.25), (800, 80, 0.2)]
-REPEATS, TRIES, LIMIT = 4, 800, 0.4
+HUNTED = {
+    "trace": [Target(1000, 2, 0.1), Target(600, 12, 0.1), Target(600, 3, 0.3, traced=True)],
+    "dense": [Target(600, 30, 0.25), Target(600, 30, 0.25, traced=True)],
+    "sketched": [Target(800, 80, 0.2), Target(400, 128, 0.5), Target(400, 128, 0.5, traced=True)],
+}
+REPEATS, TRIES, LIMIT = 4, 1000, 0.4
 
 
 def summary(errors):
@@ -46,6 +50,6 @@ if __name__ == "__main__":
     seed = int(sys.argv[1]) if len(sys.argv) > 1 else secrets.randbelow(10**9)
     print(f"{hardware()}; seed {seed}; errors in sigma / sqrt(alpha)")
     fixed(seed)
-    for shape in HUNTED:
-        blind, worst = hunt(shape, TRIES, seed)
-        print(f"adaptive, {shape}: blind {summary(blind)}; bred worst {worst:.2f}")
+    for kernel, targets in HUNTED.items():
+        for target in targets:
+            print(f"{kernel}, {report(target, hunt(target, TRIES, seed))}", flush=True)

@@ -13,7 +13,7 @@ class Config:
     """Settings that shape the compiled program. A new value compiles again.
 
     Attributes:
-        route: `"fast"` solves each cost as a saddle point, ranks probes by a trace, and refines
+        route: `"fast"` solves each cost as a saddle point, on a sample, and refines
             the list. `"paper"` runs the paper's chain on all rows, with up to 4/alpha entries.
             It is far slower, and meant for study.
         dense_limit: Largest dimension that is handled with exact eigendecompositions. `None` is

@@ -26,7 +26,8 @@ def output_list(
     """List at most `ceil(2 / alpha)` means, one within `O(sigma / sqrt(alpha))` of the honest mean.
 
     The honest rows are any `alpha * n` rows of X, and sigma is the root of the top eigenvalue of
-    their covariance. The other rows may be anything.
+    their covariance. The other rows may be anything. `docs/guarantees.md` says how much of the bound
+    is proved.
 
     Args:
         key: A PRNG key, of either style.

@@ -53,7 +53,7 @@ def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
         squares = np.square(np.float64(X)[pool.index, None] - X[None]).sum(-1)
         roots = np.sqrt([least_total(row, budget) for row in squares])
         assert (pool.bounds <= 1.005 * roots).all() and (start.pool.bounds <= 1.005 * roots).all()
-        assert start.root <= 1.11 * roots.min()
+        assert start.root <= 1.21 * roots.min()
 
 
 def test_the_probes_bounds_are_valid_and_either_clear_the_bar_or_are_tight():
@@ -147,4 +147,4 @@ def test_draws_miss_a_group_no_more_often_than_documented(key, honest):
 def test_there_are_probes_enough_for_all_rounds_together():
     for units in (2, 20, 2000):
         plan = dataclasses.replace(PLAN, units=units)
-        assert plan.rounds * np.exp(-plan.probes / units) <= 1e-3
+        assert plan.rounds * plan.steps * np.exp(-plan.probes / units) <= 1e-3

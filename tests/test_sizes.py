@@ -17,6 +17,8 @@ from jldme._rows._blocks import cut
 from jldme._rows._span import factor, lift
 from jldme.sklearn import ListDecoder
 
+HEAVY = ("_prepare", "_search", "_settle", "_draft")
+
 
 @contextlib.contextmanager
 def compilations(caplog):
@@ -53,7 +55,7 @@ def test_the_search_does_not_depend_on_n(key, caplog):
     with compilations(caplog) as names:
         for n in (701, 1500, 1501, 9000):
             jldme.output_list(key, jnp.asarray(two_groups(n)), 0.3)
-    assert names and not [name for name in names if "_search" in name or "_draft" in name]
+    assert names and not [name for name in names if any(part in name for part in HEAVY)]
 
 
 @pytest.mark.parametrize("n", [349, 350, 351, 699, 700, 701, 1023, 1024, 1025])

@@ -122,7 +122,7 @@ def rough_saddle_point(
         gaining &= (start.lower < (1 - ROUGH_TOL) * found.cost) & (t < _USUAL_ITERATIONS)
         above = ~(found.cost < ceiling)
         levels = found.cost * _LEVELS.astype(cost.dtype)
-        saved = (frame.budget[None] * jnp.maximum(levels[:, None] - found.scores[None], 0)).sum(1)
+        saved = matmul(jnp.maximum(levels[:, None] - found.scores[None], 0), frame.budget)
         lower = (UNIT * levels - saved).max()
         undecided = above & (jnp.maximum(lower, start.lower) < PROVEN * ceiling)
         going = (gaining & (lower < ceiling)) | (undecided & (t < _MOST_ITERATIONS))

@@ -30,6 +30,9 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
     """Each probe's bound at its level, and the budget that scores below that level."""
     n = len(budget)
     size = min(n, max(CACHE // len(levels), _FEWEST_ROWS))
+    left = jnp.column_stack(
+        [2 * probes.coordinates, levels - probes.squares, -jnp.ones_like(levels)]
+    )
 
     def add_block(i: Array | int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         # The last block starts early, and leaves out the rows that were seen before.
@@ -39,8 +42,8 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
             for x in (rows.coordinates, rows.squares, budget)
         )
         room = jnp.where(start + jnp.arange(size, dtype=start.dtype) >= i * size, room, 0)[None]
-        below = matmul(2 * probes.coordinates, points.T) - squares[None]
-        below += (levels - probes.squares)[:, None]
+        # One product gives each level less each score.
+        below = matmul(left, jnp.column_stack([points, jnp.ones_like(squares), squares]).T)
         saved, mass = room * jnp.maximum(below, 0), jnp.where(below > 0, room, 0)
         return sums[0] + saved.sum(1), sums[1] + mass.sum(1)
 

@@ -31,8 +31,9 @@ def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
         probe=probe,
         log_cost=2 * jnp.log(root),
         weights=weights,
-        basis=jnp.zeros((len(probe), 0), probe.dtype),
-        coordinates=jnp.zeros((len(lengths), 0), probe.dtype),
+        # An array without columns would lose its type under `shard_map`.
+        basis=jnp.zeros_like(probe[:, None]),
+        coordinates=jnp.zeros_like(lengths[:, None]),
         outside=squares,
         scores=squares,
     )
@@ -53,9 +54,9 @@ def _solution(
 
     What lies outside V counts with this `share`.
     """
-    in_rank = jnp.arange(problem.max_rank)[None] < problem.rank
+    in_rank = jnp.arange(problem.plan.rank)[None] < problem.rank
     basis, coordinates = (
-        jnp.where(in_rank, x[:, : problem.max_rank], 0) for x in (basis, coordinates)
+        jnp.where(in_rank, x[:, : problem.plan.rank], 0) for x in (basis, coordinates)
     )
     inside, scale = jnp.square(coordinates).sum(-1), as_unit(cost)
     share = jnp.where((basis != 0).any(), share, 1)
@@ -76,11 +77,11 @@ def _solution(
 
 def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
     """ApproxCost as a saddle point, in a few long steps."""
-    plan, frame = problem._plan, centre(problem.X, problem.budget, probe)
+    plan, frame = problem.plan, centre(problem.X, problem.budget, probe)
     # The honest rows' trace is at most sigma^2 times d, and times their number, which is 2 / budget.
     share = problem.rank.astype(probe.dtype) * jnp.maximum(1 / len(probe), problem.budget.max() / 2)
     share = jnp.minimum(share, 1)
-    start = trace_bracket(frame, problem.rank, problem._guess, rough=True)
+    start = trace_bracket(frame, problem.rank, problem.guess, rough=True)
     found = rough_saddle_point(
         frame,
         dataclasses.replace(start, lower=share * start.upper),
@@ -95,11 +96,11 @@ def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
 
 def certified_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
     """ApproxCost by the paper's search over lambda, and the top eigenspace of its weights."""
-    plan, frame = problem._plan, centre(problem.X, problem.budget, probe)
+    plan, frame = problem.plan, centre(problem.X, problem.budget, probe)
     found = lambda_search(
         key,
         frame,
-        trace_bracket(frame, problem.rank, problem._guess),
+        trace_bracket(frame, problem.rank, problem.guess),
         problem.rank,
         _TOL,
         plan.kernel,
@@ -108,7 +109,7 @@ def certified_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Arra
     )
     moment = second_moment(frame.rows, found.weights, plan.kernel.dense)
     top = (
-        subspace_iteration(moment, problem._guess, _POWER_STEPS)
+        subspace_iteration(moment, problem.guess, _POWER_STEPS)
         if callable(moment)
         else exact_eigenpairs(moment)
     )

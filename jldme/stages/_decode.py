@@ -141,7 +141,8 @@ def _compose(call: Callable[..., Any], key: Array, X: Any, alpha: Array, plan: P
         return call(_tally, tally, rows, count, draft, np.int32(blocks.count), traits=light)
 
     tally = fold(step, tally, X, blocks, dtype, size, plan.config.progress)
-    return call(_finish, tally, draft, sample, n, alpha, plan=plan, traits=slight)
+    by_core = dataclasses.replace(slight, scatters=scatters(plan.rounds, plan.capacity))
+    return call(_finish, tally, draft, sample, n, alpha, plan=plan, traits=by_core)
 
 
 @compiled

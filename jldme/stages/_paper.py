@@ -63,7 +63,7 @@ def output_list(
 
     With an even budget, a trace's descent needs only the `in_sight` rows nearest to its start.
     """
-    X, plan = problem.X, problem._plan
+    X, plan = problem.X, problem.plan
 
     def unfinished(state: _Search) -> Array:
         return (state.b.sum() >= UNIT) & (state.q < plan.rounds)

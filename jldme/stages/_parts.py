@@ -9,7 +9,6 @@ from jax import Array
 
 from jldme._numerics import matmul
 from jldme._record import record
-from jldme._result import public_record
 from jldme.stages._plan import Plan
 
 # In place of a squared length that is out of range. Sums of many such stay finite.
@@ -24,26 +23,23 @@ class Problem:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.
         budget: `(n,)`, the paper's b, with a sum of at least 1.
         rank: The rank of the cost, the paper's l. It may be traced.
+        guess: The random block that every search for eigenvectors starts from.
+        plan: The static sizes.
     """
 
     X: Array
     budget: Array
     rank: Array
-    _guess: Array
-    _plan: Plan = dataclasses.field(metadata={"static": True})
-
-    @property
-    def max_rank(self) -> int:
-        """A Python integer that `rank` never exceeds, for the shapes of arrays."""
-        return self._plan.rank
+    guess: Array
+    plan: Plan = dataclasses.field(metadata={"static": True})
 
     @property
     def log_progress(self) -> float:
         """A step counts if it changes the logarithm of the cost by this negative amount."""
-        return math.log(self._plan.route.progress)
+        return math.log(self.plan.route.progress)
 
 
-@public_record
+@record
 class Solution:
     """A probe, its cost, and the rows as seen from it. Lengths are over the root of the cost.
 

@@ -16,8 +16,8 @@ from jldme.sdp._rough_saddle import ROUGH_TOL
 SLACK = 1 - 1e-6
 # Rows that hold m units of budget get no probe of the warm start with probability exp(-8 m).
 PROBES_PER_UNIT = 8
-# The chance that some descent stops with no honest probe drawn, if each takes one step.
-PROBE_FAILURE = 1e-3
+# The chance that any step of any round draws no probe from a given unit of budget.
+_PROBE_FAILURE = 1e-3
 # A trace's descent sees the rows of this many units about its start, and no fewer than the second.
 _UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
 # A sample within both limits is searched so quickly that a smaller one is not worth compiling.
@@ -96,8 +96,8 @@ class Plan:
 
     @property
     def probes(self) -> int:
-        """How many rows a step draws: enough to meet any one unit of budget in every round."""
-        return self.units * math.ceil(math.log(self.rounds / PROBE_FAILURE))
+        """How many rows a step draws."""
+        return self.units * math.ceil(math.log(self.rounds * self.steps / _PROBE_FAILURE))
 
     @property
     def steps(self) -> int:

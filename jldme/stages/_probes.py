@@ -97,11 +97,8 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
     The first try is a guess that rules out nothing: the mean of the weight about the most promising
     probe, which is less noisy than the probe itself. Where V is the whole space it is the only one.
     """
-    count, ceiling, whole = (
-        problem._plan.probes,
-        current.log_cost + problem.log_progress,
-        current.whole,
-    )
+    count, whole = problem.plan.probes, current.whole
+    ceiling = current.log_cost + problem.log_progress
 
     def solve(state: _Contest) -> _Contest:
         mean = weighted_mean(problem.X, state.about)

@@ -72,7 +72,7 @@ def prepare(key: Array, X: Array, budget: Array, plan: Plan) -> Outset:
 
 def pose(outset: Outset, X: Array, alpha: Array, plan: Plan) -> Problem:
     rank = rank_for(alpha, plan.dim)
-    return Problem(X=X, budget=outset.budget, rank=rank, _guess=outset.guess, _plan=plan)
+    return Problem(X=X, budget=outset.budget, rank=rank, guess=outset.guess, plan=plan)
 
 
 def search(outset: Outset, X: Array, alpha: Array, plan: Plan, even: bool) -> Cores:

@@ -18,6 +18,9 @@ import jldme
 GANGS, GENES = 3, 11
 # The part of the tries that is drawn blind, and how many of the worst go on to breed.
 BLIND, PARENTS = 0.3, 10
+# This part of the blind tries starts from one gang of repeated points, far off, at a threshold,
+# and mostly with blank columns.
+OPENINGS = 0.4
 # A try scores its list's error, and this part of its best core's.
 CORE_SHARE = 0.3
 # In units of budget: half a unit, the weight at which borrowed rows come within the removal's
@@ -62,9 +65,9 @@ def directions(rng, count, d):
 def star(rng, count, d, knob):
     """Directions that repel each other, so that the inliers are every point's nearest rows."""
     vectors = directions(rng, count, d)
-    for _ in range(20):
+    for _ in range(60):
         crowding = np.maximum(vectors @ vectors.T - 0.2, 0) * (1 - np.eye(count))
-        vectors -= 0.2 * crowding @ vectors / (1 + crowding.sum(1, keepdims=True))
+        vectors -= 0.5 * crowding @ vectors / (1 + crowding.sum(1, keepdims=True))
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     return vectors
 
@@ -119,7 +122,7 @@ def build(genes, seed, target):
     rng, n = np.random.default_rng(seed), target.n
     d = max(round(target.d / between(max(2 * genes[0, 5] - 1, 0), 1, 4)), 1)
     honest = honest_rows(rng, int(np.ceil(target.alpha * n)), d, genes[0])
-    shares = between(genes[1:, 0], 0.003, 1)
+    shares = genes[1:, 0] ** 6 + 1e-9
     counts = rng.multinomial(n - len(honest), shares / shares.sum())
     gangs = [
         gang_rows(rng, count, honest, target.alpha, own)
@@ -160,6 +163,18 @@ class Try:
     core_error: float
 
 
+def opening(rng, genes):
+    """Such gangs are too narrow a part of all genes to be met by chance."""
+    low, high = np.transpose(
+        [(1, 1), (1 / 3, 5 / 6), (0.3, 0.7), (0, 0.6), (0, 1), (0.7, 1), (0, 1), (0, 1), (0, 0.25)]
+    )
+    genes[1, : len(low)] = rng.uniform(low, high)
+    genes[0, :5] *= rng.random()
+    genes[0, 5] **= 0.3
+    genes[2:, 0] *= rng.random()
+    return genes
+
+
 def hunt(target, tries, seed):
     """All tries, of which the first are blind."""
     rng, runs = np.random.default_rng(seed), []
@@ -171,6 +186,8 @@ def hunt(target, tries, seed):
             step = between(rng.random(), 0.01, 0.3) * rng.standard_normal(genes.shape)
             genes = np.clip(parent.genes + step * (rng.random(genes.shape) < 0.3), 0, 1)
             data_seed = parent.seed
+        elif rng.random() < OPENINGS:
+            genes = opening(rng, genes)
         runs.append(
             Try(genes, data_seed, key, *errors(build(genes, data_seed, target), key, target))
         )

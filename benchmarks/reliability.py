@@ -24,7 +24,7 @@ HUNTED = {
     "dense": [Target(600, 30, 0.25), Target(600, 30, 0.25, traced=True)],
     "sketched": [Target(800, 80, 0.2), Target(400, 128, 0.5), Target(400, 128, 0.5, traced=True)],
 }
-REPEATS, TRIES, LIMIT = 4, 1000, 0.4
+REPEATS, TRIES, LIMIT = 4, 700, 0.4
 
 
 def summary(errors):

@@ -56,11 +56,12 @@ def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherw
     return _loops.while_loop(lambda state: state.due, turn, start).result
 
 
-def update_if(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
-    """The same for a state that is its own operand, so that nothing has to be masked."""
+def update_if(condition: jax.Array, update: Callable[..., T], state: T, *given: Any) -> T:
+    """`update(*given, state)` likewise. Nothing that depends on these arguments is hoisted."""
 
     def turn(last: _Turn) -> _Turn:
-        return _Turn(due=~last.due, result=update(last.result))
+        _, arguments = jax.lax.optimization_barrier((last.due, (*given, last.result)))
+        return _Turn(due=~last.due, result=update(*arguments))
 
     return _loops.while_loop(lambda last: last.due, turn, _Turn(due=condition, result=state)).result
 

@@ -1,6 +1,7 @@
 """Rules for the choice of the next probe. `docs/guarantees.md` says why each is safe."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -108,7 +109,7 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
         return dataclasses.replace(state, found=found, tries=state.tries + 1, going=going)
 
     def turn(state: _Contest) -> _Contest:
-        state = update_if(~whole, lambda s: _screened(problem, current, s), state)
+        state = update_if(~whole, functools.partial(_screened, problem), state, current)
         return update_if(state.going, solve, state)
 
     start = _Contest(

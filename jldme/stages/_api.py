@@ -122,9 +122,7 @@ def warm_start(
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> Array:
-    """WarmStart: a `(d,)` probe of low cost, the mean about the best of some random rows.
-
-    NaN after bad traced input."""
+    """WarmStart: a `(d,)` probe of low cost, found from random rows. NaN after bad traced input."""
     return _call(_start, key, X, budget, alpha, min_alpha, config)[0]
 
 

@@ -1,4 +1,4 @@
-"""The two routes, each as one record of choices."""
+"""The two routes: the rules that each gives the paper's loops, and how a search is set up."""
 
 import jax
 from jax import Array

@@ -56,11 +56,17 @@ def when(condition: jax.Array, compute: Callable[[Any], T], operand: Any, otherw
     return _loops.while_loop(lambda state: state.due, turn, start).result
 
 
+def _unspent(leaf: jax.Array) -> jax.Array:
+    """JAX's check for reuse takes a barrier for a use of any key that passes it."""
+    return jax.random.clone(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+
+
 def update_if(condition: jax.Array, update: Callable[..., T], state: T, *given: Any) -> T:
     """`update(*given, state)` likewise. Nothing that depends on these arguments is hoisted."""
 
     def turn(last: _Turn) -> _Turn:
-        _, arguments = jax.lax.optimization_barrier((last.due, (*given, last.result)))
+        arguments = jax.tree.map(_unspent, (*given, last.result))
+        _, arguments = jax.lax.optimization_barrier((last.due, arguments))
         return _Turn(due=~last.due, result=update(*arguments))
 
     return _loops.while_loop(lambda last: last.due, turn, _Turn(due=condition, result=state)).result

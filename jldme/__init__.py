@@ -14,7 +14,7 @@ from jldme._config import Config
 from jldme._output_list import output_list
 from jldme._status import Status
 from jldme.sdp._approx_cost import Cost, approx_cost
-from jldme.stages._api import SanitizingTuple, descend_cost
+from jldme.stages._search_api import SanitizingTuple, descend_cost
 
 __version__ = "0.1.0"
 

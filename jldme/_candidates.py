@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit
-from jldme._result import public_record
+from jldme._internal.records import public_record
+from jldme._numerics import as_scale
 from jldme._status import Status
 
 
@@ -44,7 +44,7 @@ class Candidates:
 
 
 def pack(
-    means: Array, spread: Array, radius: Array, reach: Array, weight: Array, status: Array
+    means: Array, *, spread: Array, radius: Array, reach: Array, weight: Array, status: Array
 ) -> Candidates:
     """Sort the entries that have weight, and pad the list."""
     present = (weight > 0) & (status == Status.SUCCESS)
@@ -55,7 +55,7 @@ def pack(
     )
     order = jnp.where(valid, order, order[0])
     # An alternative has no reach, and `is_group` knows it by a radius that exceeds its reach.
-    radius = jnp.where(reach > 0, radius, as_unit(radius))
+    radius = jnp.where(reach > 0, radius, as_scale(radius))
     spread, radius, reach, weight = jnp.where(
         size > 0, jnp.stack([spread, radius, reach, weight])[:, order], jnp.nan
     )

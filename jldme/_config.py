@@ -2,9 +2,15 @@
 
 import dataclasses
 import numbers
-from typing import Literal
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Literal
 
 import jax
+
+if TYPE_CHECKING:
+    from jldme.stages._parts import CostRule, ProbeRule, RemovalRule
+
+PARTS = "cost", "choose_probe", "remove_weight"
 
 
 @jax.tree_util.register_static
@@ -13,30 +19,44 @@ class Config:
     """Settings that shape the compiled program. A new value compiles again.
 
     Attributes:
-        route: `"fast"` solves each cost as a saddle point, on a sample, and refines
-            the list. `"paper"` runs the paper's chain on all rows, with up to 4/alpha entries.
-            It is far slower, and meant for study.
+        route: `"fast"` solves each cost roughly, on a sample, and refines the list. `"paper"`
+            certifies each cost, on all rows, and lists up to 4/alpha cores as they are. `"printed"`
+            also solves every probe, by the paper's matrix-free multiplicative weights. The last two
+            are far slower, and meant for study.
         dense_limit: Largest dimension that is handled with exact eigendecompositions. `None` is
             48 inside a descent, where a few rough iterations do, and 512 for the solvers on their
-            own. A dimension up to about twice the rank is dense whatever the limit.
+            own; on the printed route it is 0. A dimension up to about twice the rank is dense
+            whatever the limit.
         sample_inliers: The search runs on a uniform sample that is expected to hold this many
             inliers, or d/3 if that is more, in at least 4d rows. `None` searches all rows.
         max_iterations: Iteration limit of `approx_cost` and the packing solvers.
         progress: Draw progress bars on standard error, through a host callback.
         vectorize: Under `vmap`, whether to decode the members in lockstep, which needs scratch
             memory for each. `None` does so on accelerators, and goes one by one on a CPU.
+        cost: A `stages.CostRule` in place of the route's own. Like the next two it must be a pure
+            JAX function, and is told from others by its hash, so define it once.
+        choose_probe: A `stages.ProbeRule` likewise.
+        remove_weight: A `stages.RemovalRule` likewise.
     """
 
-    route: Literal["fast", "paper"] = "fast"
+    route: Literal["fast", "paper", "printed"] = "fast"
     dense_limit: int | None = None
     sample_inliers: int | None = 200
     max_iterations: int = 3000
     progress: bool = False
     vectorize: bool | None = None
+    # Pickles that lack these fields find the defaults on the class.
+    cost: "CostRule | None" = None
+    choose_probe: "ProbeRule | None" = None
+    remove_weight: "RemovalRule | None" = None
 
     def __post_init__(self) -> None:
-        if self.route not in ("fast", "paper"):
-            raise ValueError(f"route must be 'fast' or 'paper', not {self.route!r}.")
+        if self.route not in ("fast", "paper", "printed"):
+            raise ValueError(f"route must be 'fast', 'paper' or 'printed', not {self.route!r}.")
+        for name in PARTS:
+            rule = getattr(self, name)
+            if rule is not None and not (callable(rule) and isinstance(rule, Hashable)):
+                raise TypeError(f"{name} must be a hashable function or None, not {rule!r}.")
         for name, least in (("dense_limit", 0), ("sample_inliers", 32), ("max_iterations", 1)):
             value = getattr(self, name)
             if value is None and name != "max_iterations":

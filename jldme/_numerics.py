@@ -20,7 +20,7 @@ def divide(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
 
 
-def as_unit(length: Array) -> Array:
+def as_scale(length: Array) -> Array:
     """Clip a length so that both it and its reciprocal are normal numbers."""
     least = 16 * float(jnp.finfo(length.dtype).tiny)
     return jnp.clip(length, least, 1 / least)
@@ -28,8 +28,8 @@ def as_unit(length: Array) -> Array:
 
 def norm(x: Array, axis: int = -1) -> Array:
     """Euclidean length, without the overflow and underflow of squaring."""
-    unit = as_unit(jnp.abs(x).max(axis, keepdims=True))
-    return jnp.sqrt(jnp.square(x / unit).sum(axis)) * unit.squeeze(axis)
+    scale = as_scale(jnp.abs(x).max(axis, keepdims=True))
+    return jnp.sqrt(jnp.square(x / scale).sum(axis)) * scale.squeeze(axis)
 
 
 def largest_usable(dtype: Any) -> float:

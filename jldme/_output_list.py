@@ -6,13 +6,11 @@ from jax import Array
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._edge import _inputs
-from jldme._edge._warn import warn
+from jldme._internal import inputs
+from jldme._internal.rows import as_working
+from jldme._internal.transforms import launch
 from jldme.stages._decode import decode
-from jldme.stages._routes import make_plan
-
-# Below this a call takes minutes on a CPU.
-_SLOW_ALPHA = 5e-4
+from jldme.stages._plan import make_plan
 
 
 def output_list(
@@ -44,21 +42,8 @@ def output_list(
     References:
         Cherapanamjeri, Mohanty and Yau, *List Decodable Mean Estimation in Nearly Linear Time*, 2020.
     """
-    key = _inputs.as_key(key)
-    alpha, floor = _inputs.as_alpha(alpha, min_alpha)
-    X = _inputs.as_held_rows(X, alpha=floor)
-    _inputs.check_config(config)
-    if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
-        raise ValueError(
-            f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
-            " Pass at least 1 / alpha rows, or raise alpha."
-        )
-    if floor < _SLOW_ALPHA:
-        warn(
-            f"At alpha = {floor:g} the list has {2 / floor:,.0f} slots, and the time grows as their"
-            " square: on a CPU, from minutes at 0.0005 to an hour or more at 0.0001."
-            " Raise alpha if you can."
-        )
-    result = decode(key, X, alpha, make_plan(config, alpha, floor, X.shape[1]))
-    _inputs.raise_for_bad_input(result.status)
+    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
+    plan = make_plan(config, alpha, floor, X.shape[1])
+    result = launch(decode, key, X, as_working(alpha, X), lockstep=config.vectorize, plan=plan)
+    inputs.raise_for_bad_input(result.status)
     return result

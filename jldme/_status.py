@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     BAD_INPUT = 5
     UNBOUNDED = 6
     ITERATION_LIMIT = 7
+    BAD_PART = 8
 
     @property
     def message(self) -> str:
@@ -48,6 +49,10 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: (
         "The solver stopped before the gap reached tol. Its weights and bounds are still valid."
         " Loosen tol, or raise max_iterations or dense_limit in Config."
+    ),
+    Status.BAD_PART: (
+        "A part in Config broke its protocol. Every descent must end at a cost below infinity, and"
+        " remove non-negative weights within budget, of mass 1/2 or more. Mend the part."
     ),
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jldme import _loops
+from jldme._internal import loops
 from jldme._numerics import divide, matmul
 
 # Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
@@ -50,7 +50,7 @@ def find_level(
         short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
         return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
 
-    found, _ = _loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_TURNS)
+    found, _ = loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_TURNS)
     return level(found), level(found + code(1 << last))
 
 
@@ -83,6 +83,15 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
     least, most = matmul(jnp.stack([sure, possible]).astype(budget.dtype), budget)
     share = jnp.clip(divide(mass - least, most - least), 0, 1)
     return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
+
+
+def dual_bound(total: Array, gaps: Array, budget: Array) -> Array:
+    """Lower bounds on the score of any weights: the dual of `cheapest`, at some levels t.
+
+    `total` is their mass times each t, and `gaps` is each t less each row's score. A bound is tight
+    at the score where the cheapest weights end. Rows may be taken off the total in several parts.
+    """
+    return total - (budget[None] * jnp.maximum(gaps, 0)).sum(1)
 
 
 def _places(amounts: Array, marks: Array) -> Array:

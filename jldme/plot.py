@@ -6,7 +6,7 @@ import numpy as np
 
 import jldme
 from jldme._applications._checks import rows_for
-from jldme._edge import _inputs
+from jldme._internal import inputs
 
 try:
     import matplotlib.pyplot as plt
@@ -55,7 +55,7 @@ def plot_candidates(
     size = int(candidates.size)
     if not size:
         raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")
-    max_rows = _inputs.as_static_count(max_rows, "max_rows")
+    max_rows = inputs.as_static_count(max_rows, "max_rows")
     X = X[np.random.default_rng(0).choice(len(X), min(max_rows, len(X)), replace=False)]
     labels, finite = np.asarray(jldme.assign(candidates, X)), np.isfinite(X).all(-1)
     means, spread = (
@@ -64,8 +64,8 @@ def plot_candidates(
     typical = spread <= _WIDE * np.median(spread[spread > 0] if spread.any() else spread)
     origin = means[typical].mean(0)
     means, rows, labels = means - origin, X[finite] - origin, labels[finite]
-    unit = np.abs(means[typical]).max() or 1.0
-    plane = _plane(means[typical] / unit, rows[(labels >= 0) & typical[labels]][:500])
+    scale = np.abs(means[typical]).max() or 1.0
+    plane = _plane(means[typical] / scale, rows[(labels >= 0) & typical[labels]][:500])
     centres, points = means @ plane, rows @ plane
 
     ax = ax or plt.subplots(figsize=(6.5, 6.5), layout="constrained")[1]

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jldme
-from jldme._edge import _inputs
-from jldme._edge._host import missing_as_nan
+from jldme._internal import inputs
+from jldme._internal.containers import missing_as_nan
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
@@ -60,7 +60,7 @@ class ListDecoder(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
         """Find the centres. `y` is ignored."""
-        least = math.ceil((1 - 1e-6) / _inputs.as_alpha(self.alpha, None)[1])
+        least = math.ceil((1 - 1e-6) / inputs.as_alpha(self.alpha, None)[1])
         X, config = self._rows(X, least, reset=True), self.config or jldme.Config()
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         found = jldme.output_list(key, X, self.alpha, config=config)

@@ -14,8 +14,8 @@ from jldme._applications import _assign, _select
 from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._edge._trees import flatten
-from jldme._rows._held import on_device
+from jldme._internal.rows import on_device
+from jldme._internal.trees import flatten
 
 __all__ = ["assign", "output_list", "select"]
 

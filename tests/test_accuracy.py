@@ -5,7 +5,7 @@ from sklearn.datasets import load_digits
 
 import jldme
 from jldme.datasets import ATTACKS, LAWS, contaminated
-from jldme.stages._routes import make_plan
+from jldme.stages._plan import make_plan
 
 SHAPES = {"trace": (2000, 16, 0.1), "dense": (3000, 40, 0.2), "matrix-free": (3000, 96, 0.2)}
 APART = ("mixture", "scatter", "tight_decoys", "crumbs", "garbage")
@@ -21,7 +21,7 @@ def test_each_shape_reaches_the_solver_that_it_names(name):
     _, d, alpha = SHAPES[name]
     plan = make_plan(jldme.Config(), alpha, alpha, d)
     assert name == (
-        "trace" if plan.cost_is_trace else "dense" if plan.kernel.dense else "matrix-free"
+        "trace" if plan.cost_is_trace else "dense" if plan.kernel("rough").dense else "matrix-free"
     )
 
 

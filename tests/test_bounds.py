@@ -11,10 +11,11 @@ from oracles import least_total
 
 import jldme
 from jldme._weights import as_uniform, draw
-from jldme.sdp._rough_saddle import PROVEN
+from jldme.sdp._stopping import PROVEN
 from jldme.stages import _costs, _probes, _warm_start
 from jldme.stages._bounds import Points, bounds_up_to
-from jldme.stages._routes import make_plan, pose, prepare
+from jldme.stages._plan import make_plan
+from jldme.stages._routes import set_up
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000
 PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
@@ -31,7 +32,7 @@ def cases(exploit, count=3):
 
 
 def posed(X, budget):
-    return pose(prepare(jax.random.key(0), X, budget, PLAN), X, jnp.float32(ALPHA), PLAN)
+    return set_up(jax.random.key(0), X, budget, jnp.float32(ALPHA), PLAN).problem(X, PLAN)
 
 
 @jax.jit
@@ -42,17 +43,19 @@ def solve(X, budget, probe, log_ceiling):
 @jax.jit
 def started(key, X, budget):
     problem = posed(X, budget)
-    pool = prepare(key, X, budget, PLAN).pool
-    return pool, _warm_start.warm_start(pool, problem, None)
+    probes = set_up(key, X, budget, jnp.float32(ALPHA), PLAN).probes
+    return probes, _warm_start.warm_start(problem, probes)
 
 
 @attacks
 def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
     for seed, (X, budget, _) in enumerate(cases(exploit)):
-        pool, start = jax.device_get(started(jax.random.key(seed), X, budget))
-        squares = np.square(np.float64(X)[pool.index, None] - X[None]).sum(-1)
+        probes, start = jax.device_get(started(jax.random.key(seed), X, budget))
+        squares = np.square(np.float64(X)[probes.index, None] - X[None]).sum(-1)
         roots = np.sqrt([least_total(row, budget) for row in squares])
-        assert (pool.bounds <= 1.005 * roots).all() and (start.pool.bounds <= 1.005 * roots).all()
+        assert (probes.bounds <= 1.005 * roots).all() and (
+            start.probes.bounds <= 1.005 * roots
+        ).all()
         assert start.root <= 1.21 * roots.min()
 
 

@@ -6,7 +6,8 @@ import pytest
 from oracles import entries
 from scipy.spatial.distance import cdist
 
-from jldme.stages._listing._cover import cover, nearest_counts, tolerance
+from jldme.stages import _cover
+from jldme.stages._cover import nearest_counts, tolerance
 
 ALPHA, SLOTS = 0.1, 20
 
@@ -14,7 +15,9 @@ ALPHA, SLOTS = 0.1, 20
 @jax.jit
 def covered(listed, group, cores):
     alpha = np.float32(ALPHA)
-    return cover(listed, group, cores, alpha=alpha, longest=SLOTS, weigh=lambda cores: cores.weight)
+    return _cover.covered(
+        listed, group, cores, alpha=alpha, longest=SLOTS, weigh=lambda cores: cores.weight
+    )
 
 
 def gaps(cores, listed):

@@ -9,7 +9,9 @@ import pytest
 from exploits import HONEST, bell, star
 
 import jldme
-from jldme.stages._routes import make_plan, prepare, search
+from jldme.stages import _paper
+from jldme.stages._plan import make_plan
+from jldme.stages._routes import parts_for, set_up
 
 # Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
 KERNELS = {
@@ -44,7 +46,8 @@ def rounds(key, X, kernel):
     value = jax.numpy.float32(alpha)
     plan = make_plan(jldme.Config(), value if traced else alpha, 0.1 if traced else alpha, d)
     budget = jax.numpy.full(len(X), 2 / (alpha * len(X)))
-    return search(prepare(key, X, budget, plan), X, value, plan, even=True)
+    setup = set_up(key, X, budget, value, plan)
+    return _paper.output_list(setup.keys, setup.problem(X, plan), setup.probes, parts_for(plan))
 
 
 @kernels

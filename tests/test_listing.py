@@ -10,11 +10,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import jldme
 from jldme import stages
-from jldme._rows._tiles import tile
-from jldme.stages._listing._moments import MOST_PASSES, filtered_moments
-from jldme.stages._listing._nearest import nearest_entry
-from jldme.stages._listing._scores import widest
-from jldme.stages._listing._tree import grow
+from jldme._internal.blocks import tile
+from jldme.stages._moments import MOST_PASSES, Tiles, filtered_moments
+from jldme.stages._nearest import nearest_entry
+from jldme.stages._scores import widest
+from jldme.stages._tree import grow
 
 
 def test_the_tree_is_wards():
@@ -72,7 +72,8 @@ def test_moments_match_numpy_once_a_hidden_group_is_cut(key):
     @jax.jit
     def program(X, labels, starts):
         rows, labels, real = tile(X, labels, 3)
-        return filtered_moments(starts, rows, (rows**2).sum(-1), labels, real, 500.0, 1e-3)
+        tiles = Tiles(rows=rows, squares=(rows**2).sum(-1), labels=labels)
+        return filtered_moments(starts, tiles, real, 500.0, 1e-3)
 
     found = program(X, labels, jax.random.normal(key, (MOST_PASSES, 3, 30)))
     for cell in range(3):

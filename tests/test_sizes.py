@@ -12,12 +12,13 @@ import numpy as np
 import pytest
 
 import jldme
-from jldme import Config, Status, _programs
-from jldme._rows._blocks import cut
-from jldme._rows._span import factor, lift
+from jldme import Config, Status
+from jldme._internal import programs
+from jldme._internal.blocks import cut
 from jldme.sklearn import ListDecoder
+from jldme.stages._span import factor, lift
 
-HEAVY = ("_prepare", "_search", "_settle", "_draft")
+HEAVY = ("_set_up", "_output_list", "_summarise", "_settle", "_choose", "cover")
 
 
 @contextlib.contextmanager
@@ -43,7 +44,7 @@ def test_new_sizes_compile_nothing(caplog):
 
     with compilations(caplog) as first:
         use(100)
-    assert sum("_search" in name for name in first) == 1
+    assert sum("_output_list" in name for name in first) == 1
     with compilations(caplog) as later:
         for n in range(101, 160):
             use(n)
@@ -91,11 +92,11 @@ def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
 
     own, counts = jax.jit(lambda x: x + 1), []
     own(1.0)
-    for n in range(1, 3 * _programs.MOST_PROGRAMS):
+    for n in range(1, 3 * programs.MOST_PROGRAMS):
         jldme.linalg.joint_projection(np.ones(n), np.eye(2), 1)
         counts.append(mappings())
-    assert _programs._program.cache_info().currsize == _programs.MOST_PROGRAMS
-    assert counts[-1] <= counts[-_programs.MOST_PROGRAMS] + _programs.MOST_PROGRAMS
+    assert programs._program.cache_info().currsize == programs.MOST_PROGRAMS
+    assert counts[-1] <= counts[-programs.MOST_PROGRAMS] + programs.MOST_PROGRAMS
     with compilations(caplog) as names:
         own(1.0)
     assert names == []
@@ -125,7 +126,7 @@ def test_blocks_hold_every_row_once_and_little_padding():
     for n, d in zip(rng.integers(300_000, 10**6, 30), rng.integers(1, 2000, 30), strict=True):
         blocks = cut(int(n), int(d))
         np.testing.assert_array_equal(np.sort(np.hstack(list(blocks.places(n)))), np.arange(n))
-        assert n <= blocks.count * blocks.padded_size(d, 1) <= 1.26 * n
+        assert n <= blocks.count * blocks.padded_size(d, 1) <= max(1.26 * n, min(2 * n, 2**23 / d))
 
 
 def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):

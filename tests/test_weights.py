@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jldme._rows._sample import sample_places
 from jldme._weights import cheapest, compact, quantile
+from jldme.stages._sample import sample_places
 
 
 def test_selection_matches_sorting():

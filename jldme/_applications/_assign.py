@@ -1,5 +1,6 @@
 """Mixtures: label each row with the entry that explains it."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +11,13 @@ from jax import Array, lax
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._edge import _inputs
-from jldme._edge._transforms import run
+from jldme._internal import inputs
+from jldme._internal.blocks import cut, stream
+from jldme._internal.programs import is_direct
+from jldme._internal.rows import on_device, working_dtype
+from jldme._internal.transforms import in_one_program
 from jldme._numerics import usable_rows
-from jldme._programs import compiled, is_direct
-from jldme._rows._blocks import cut, stream
-from jldme._rows._held import on_device, working_dtype
-from jldme.stages._listing._nearest import nearest_entry, residuals
+from jldme.stages._nearest import nearest_entry, residuals
 
 
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
@@ -26,21 +27,17 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
     depends on the other rows. Of `config`, `progress` and `vectorize` apply.
     """
     X = rows_for(candidates, X, "X")
-    _inputs.check_config(config)
+    inputs.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
+    label = partial(in_one_program, function=_labels, lockstep=config.vectorize)
     if not is_direct(candidates, X):
-        return _assign(candidates, on_device(X, dtype), lockstep=config.vectorize)
+        return label(*lax.stop_gradient((candidates, on_device(X, dtype))))
     labels = np.empty(len(X), np.int32)
     for places, rows in stream(X, cut(*X.shape), dtype, progress=config.progress):
-        labels[places] = jax.device_get(_assign(candidates, rows, lockstep=None))[: len(places)]
+        labels[places] = jax.device_get(label(candidates, rows))[: len(places)]
     return jax.device_put(labels)
 
 
 def _labels(candidates: Candidates, X: Array) -> Array:
     labels = jnp.where(usable_rows(X), nearest_entry(X, candidates, candidates.is_group), -1)
     return residuals(X, labels, candidates)[2]
-
-
-@compiled
-def _assign(candidates: Candidates, X: Array, *, lockstep: bool | None) -> Array:
-    return run(_labels, *lax.stop_gradient((candidates, X)), lockstep=lockstep)

@@ -3,12 +3,12 @@
 from typing import Any
 
 from jldme._candidates import Candidates
-from jldme._edge import _inputs
-from jldme._rows._held import Rows
+from jldme._internal import inputs
+from jldme._internal.rows import Rows
 
 
 def check_candidates(candidates: Any, trees: bool = False) -> None:
-    _inputs.check_type(candidates, Candidates, "candidates", "the result of output_list")
+    inputs.check_type(candidates, Candidates, "candidates", "the result of output_list")
     if not trees and not hasattr(candidates.means, "shape"):
         raise TypeError(
             "candidates.means is a pytree. Use jldme.tree.select and jldme.tree.assign, or flatten"
@@ -25,6 +25,6 @@ def rows_for(candidates: Any, rows: Any, name: str) -> Rows:
     """Rows that can be compared with a single list."""
     check_candidates(candidates)
     check_single(candidates)
-    rows = _inputs.as_queries(rows, name)
-    _inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
+    rows = inputs.as_queries(rows, name)
+    inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

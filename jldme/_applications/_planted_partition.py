@@ -10,17 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
 from jldme._config import DEFAULT, Config
-from jldme._edge import _inputs
-from jldme._edge._transforms import run
+from jldme._internal import inputs, loops
+from jldme._internal.programs import compiled
+from jldme._internal.records import public_record
+from jldme._internal.rows import as_working
+from jldme._internal.transforms import launch, run
 from jldme._numerics import divide, matmul, norm
-from jldme._programs import compiled
-from jldme._result import public_record
 from jldme._status import Status, first_failure
 from jldme.stages._decode import decode
-from jldme.stages._plan import Plan
-from jldme.stages._routes import make_plan
+from jldme.stages._plan import Plan, make_plan
 
 # The dense matrix is then 1.6 GB in float32, and the search holds about three copies.
 MOST_SPARSE_VERTICES = 20_000
@@ -53,7 +52,7 @@ def _as_adjacency(adjacency: Any) -> Array:
                 f" The limit is {MOST_SPARSE_VERTICES:,}. Pass a subgraph, or a dense array if it fits."
             )
         adjacency = adjacency.astype("float32").todense()
-    adjacency = _inputs.as_floats(adjacency, "adjacency", ("n", "n"))
+    adjacency = inputs.as_floats(adjacency, "adjacency", ("n", "n"))
     if adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(
             f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
@@ -66,8 +65,8 @@ def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
         return None
     if a is None or b is None:
         raise ValueError("Pass both a and b, or neither to have them estimated.")
-    rates = _inputs.as_scalar(a, "a"), _inputs.as_scalar(b, "b")
-    if not any(map(_inputs.is_traced, rates)) and not _in_range(*rates, n):
+    rates = inputs.as_scalar(a, "a"), inputs.as_scalar(b, "b")
+    if not any(map(inputs.is_traced, rates)) and not _in_range(*rates, n):
         raise ValueError(
             f"a and b are n times the edge probabilities: they must differ"
             f" and lie in [0, {n}], not {a} and {b}."
@@ -104,16 +103,16 @@ def planted_partition(
         min_alpha: As for `output_list`.
         config: As for `output_list`.
     """
-    key = _inputs.as_key(key)
-    alpha, floor = _inputs.as_alpha(alpha, min_alpha)
+    key = inputs.as_key(key)
+    alpha, floor = inputs.as_alpha(alpha, min_alpha)
     adjacency = _as_adjacency(adjacency)
     n = len(adjacency)
-    _inputs.check_config(config)
+    inputs.check_config(config)
     result = _planted_sets(
         key, adjacency, alpha, _as_rates(a, b, n), plan=make_plan(config, alpha, floor, n)
     )
     status = result.status
-    if not _inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
+    if not inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
         raise ValueError(
             "adjacency has too few finite rows for alpha, or alpha * n < 1. Clean it, or change alpha."
         )
@@ -161,7 +160,7 @@ def _sets_from(
 
     first = read(means)
     # Re-estimation makes a model graph exact but can ruin a real one, so both versions are listed.
-    sets = jnp.concatenate([_loops.fori_loop(0, _REESTIMATES, reestimate, first), first])
+    sets = jnp.concatenate([loops.fori_loop(0, _REESTIMATES, reestimate, first), first])
     valid = jnp.tile(valid, 2) & sets.any(-1)
     signs = jnp.where(sets, 1, -1).astype(means.dtype)
     same = matmul(signs, signs.T) == sets.shape[1]
@@ -176,7 +175,14 @@ def _planted_sets(
         # Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
         # Planted rows are alike in length, so in the model this only changes the two levels' scale.
         adjacency = divide(adjacency, norm(adjacency)[:, None])
-    found = decode(key, adjacency, alpha, plan)
+    found = launch(
+        decode,
+        key,
+        adjacency,
+        as_working(alpha, adjacency),
+        lockstep=plan.config.vectorize,
+        plan=plan,
+    )
     sets, new = run(_sets_from, found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
     status = first_failure(

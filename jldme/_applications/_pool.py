@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
 from jldme._applications._checks import check_candidates
 from jldme._candidates import Candidates, pack
-from jldme._edge import _inputs
+from jldme._internal import inputs, loops
+from jldme._internal.programs import compiled
 from jldme._numerics import divide, norm
-from jldme._programs import compiled
 from jldme._status import Status
 
 
@@ -28,10 +27,10 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
         raise ValueError("candidates is empty. Pass at least one list.")
     for member in members:
         check_candidates(member)
-        _inputs.check_columns(
+        inputs.check_columns(
             member.means, "candidates", members[0].means.shape[-1], "its first list"
         )
-    return _pool(members, _inputs.as_tolerance(tol))
+    return _pool(members, inputs.as_tolerance(tol))
 
 
 @compiled
@@ -45,8 +44,13 @@ def _pool(members: list[Candidates], tol: Array) -> Candidates:
         repeated = (kept & (norm(means - means[j][None]) <= tol * every.spread[j])).any()
         return kept.at[j].set(every.valid[j] & ~repeated)
 
-    kept = _loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+    kept = loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
     status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
     return pack(
-        means, every.spread, every.radius, every.reach, jnp.where(kept, every.weight, 0), status
+        means,
+        spread=every.spread,
+        radius=every.radius,
+        reach=every.reach,
+        weight=jnp.where(kept, every.weight, 0),
+        status=status,
     )

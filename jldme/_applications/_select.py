@@ -8,11 +8,10 @@ from jax import Array, lax
 
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
-from jldme._edge import _inputs
-from jldme._edge._transforms import run
+from jldme._internal import inputs
+from jldme._internal.rows import all_rows, working_dtype
+from jldme._internal.transforms import in_one_program
 from jldme._numerics import divide, matmul, norm, usable_rows
-from jldme._programs import compiled, is_direct
-from jldme._rows._held import on_device, padded, working_dtype
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -26,9 +25,13 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     finite under tracing.
     """
     trusted = rows_for(candidates, trusted, "trusted")
-    convert = padded if is_direct(candidates, trusted) else on_device
-    index, any_usable = _select(candidates, convert(trusted, working_dtype(candidates.means.dtype)))
-    if not _inputs.is_traced(any_usable) and not jax.device_get(any_usable):
+    arguments = (
+        candidates.means,
+        candidates.valid,
+        all_rows(trusted, working_dtype(candidates.means.dtype)),
+    )
+    index, any_usable = in_one_program(*lax.stop_gradient(arguments), function=_tournament)
+    if not inputs.is_traced(any_usable) and not jax.device_get(any_usable):
         raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
     return index
 
@@ -47,8 +50,3 @@ def _tournament(means: Array, valid: Array, trusted: Array) -> tuple[Array, Arra
 
     index = jnp.where(valid, lax.map(farthest_victor, means), jnp.inf).argmin()
     return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32), count > 0
-
-
-@compiled
-def _select(candidates: Candidates, trusted: Array) -> tuple[Array, Array]:
-    return run(_tournament, *lax.stop_gradient((candidates.means, candidates.valid, trusted)))

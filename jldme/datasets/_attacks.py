@@ -1,4 +1,4 @@
-"""Adversaries. Each sees the inliers, which have mean 0 and unit scale, and writes the other rows."""
+"""Adversaries. Each sees the inliers, which have mean 0 and scale 1, and writes the other rows."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True)
 class Adversary:
-    """Writes `count` rows. Distances are in the guarantee's unit, `1 / sqrt(alpha)`."""
+    """Writes `count` rows. Distances are multiples of `1 / sqrt(alpha)`."""
 
     rng: np.random.Generator
     inliers: np.ndarray

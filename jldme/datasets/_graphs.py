@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jldme._edge import _inputs
+from jldme._internal import inputs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +27,7 @@ def semirandom_graph(seed: int, n: int, alpha: float, a: float, b: float) -> Gra
     The other vertices form gangs of half its size. Each gang imitates a planted set of its own,
     half of which is taken from the real one.
     """
-    n, alpha = _inputs.as_static_count(n, "n"), _inputs.as_alpha(alpha, None)[1]
+    n, alpha = inputs.as_static_count(n, "n"), inputs.as_alpha(alpha, None)[1]
     if not (0 <= a <= n and 0 <= b <= n):
         raise ValueError(f"a and b are n times the edge probabilities, and must lie in [0, {n}].")
     rng, size = np.random.default_rng(seed), math.ceil(alpha * n - 1e-9)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jldme._edge import _inputs
+from jldme._internal import inputs
 from jldme.datasets._attacks import ATTACKS, Adversary, Attack
 
 LAWS = ("gaussian", "student", "skewed", "radial")
@@ -32,7 +32,7 @@ class Sample:
     sigma: float
 
     def error(self, means: Any) -> float:
-        """The distance from the inliers' mean to the nearest of `means`, in units of sigma."""
+        """The distance from the inliers' mean to the nearest of `means`, over sigma."""
         distances = np.linalg.norm(
             np.atleast_2d(np.asarray(means, np.float64)) - self.mean, axis=-1
         )
@@ -86,12 +86,12 @@ def contaminated(
         d: The number of columns.
         alpha: The honest fraction.
         attack: A name in `ATTACKS`, or a function `(rng, inliers, count, alpha)` that returns
-            `count` rows. The inliers that it sees have mean 0 and unit scale.
+            `count` rows. The inliers that it sees have mean 0 and scale 1.
         law: A name in `LAWS`: Gaussian; Student's t with five degrees of freedom; exponential
             coordinates of falling scale; or Gaussian with lengths that vary threefold.
     """
-    n, d = _inputs.as_static_count(n, "n"), _inputs.as_static_count(d, "d")
-    alpha = _inputs.as_alpha(alpha, None)[1]
+    n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
+    alpha = inputs.as_alpha(alpha, None)[1]
     if not callable(attack) and attack not in ATTACKS:
         raise ValueError(f"attack must be a function or one of {ATTACKS}, not {attack!r}.")
     rng, honest = np.random.default_rng(seed), math.ceil(alpha * n - 1e-9)
@@ -128,7 +128,7 @@ def mixture(
 
     Whatever the weights lack of 1 is outliers, uniform in a box around the components.
     """
-    n, d = _inputs.as_static_count(n, "n"), _inputs.as_static_count(d, "d")
+    n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
     counts = np.floor(np.asarray(weights, float) * n + 1e-9).astype(int)
     if counts.ndim != 1 or not counts.size or counts.min() < 1 or counts.sum() > n:
         raise ValueError(

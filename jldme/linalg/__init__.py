@@ -15,8 +15,7 @@ from jldme.linalg._api import (
     power_method,
 )
 from jldme.linalg._exponential import ScaledBlock
-from jldme.linalg._fantope import Projection
-from jldme.linalg._joint import JointProjection
+from jldme.linalg._fantope import JointProjection, Projection
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix
 from jldme.linalg._power import Eigenpairs
 

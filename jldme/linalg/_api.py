@@ -8,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._edge import _inputs
-from jldme._edge._warn import warn
-from jldme._programs import compiled
+from jldme._internal import inputs
+from jldme._internal.messages import warn
+from jldme._internal.programs import compiled
 from jldme.linalg import _programs
 from jldme.linalg._exponential import ScaledBlock
-from jldme.linalg._fantope import Projection, exact_projection
-from jldme.linalg._joint import JointProjection, diagonal_projection, shares
+from jldme.linalg._fantope import (
+    JointProjection,
+    Projection,
+    diagonal_projection,
+    exact_projection,
+    shares,
+)
 from jldme.linalg._operator import Operator
 from jldme.linalg._power import Eigenpairs
 
@@ -31,7 +36,7 @@ def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, A
     if callable(operator):
         if dim is None:
             raise ValueError(f"{name} is a function, so its dimension must be passed too.")
-        column = jnp.zeros((_inputs.as_static_count(dim, "dim"), 1), jnp.float32)
+        column = jnp.zeros((inputs.as_static_count(dim, "dim"), 1), jnp.float32)
         product = jax.eval_shape(operator, column)
         if product.shape != column.shape:
             raise ValueError(
@@ -49,12 +54,12 @@ def _as_matrix(matrix: Any, name: str) -> Array:
         raise TypeError(
             f"{name} must be an array here. The approximate projections take a function."
         )
-    matrix = _inputs.as_floats(matrix, name, ("d", "d"))
-    _inputs.check_finite(matrix, name)
+    matrix = inputs.as_floats(matrix, name, ("d", "d"))
+    inputs.check_finite(matrix, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square and symmetric, not of shape {matrix.shape}.")
     matrix, symmetric = _symmetrised(matrix)
-    if not _inputs.is_traced(symmetric) and not symmetric:
+    if not inputs.is_traced(symmetric) and not symmetric:
         raise ValueError(
             f"{name} must be symmetric. If its symmetric part is meant, pass ({name} + {name}.T) / 2."
         )
@@ -73,12 +78,12 @@ def _symmetrised(matrix: Array) -> tuple[Array, Array]:
 
 def _call(kernel: Callable[..., T], operator: Operator, *arguments: Any, **counts: Any) -> T:
     """A function may close over anything, so only a matrix's program is kept."""
-    counts = {name: _inputs.as_static_count(value, name) for name, value in counts.items()}
+    counts = {name: inputs.as_static_count(value, name) for name, value in counts.items()}
     return (kernel if callable(operator) else compiled(kernel))(operator, *arguments, **counts)
 
 
 def _check_steps(error: Array, steps: int) -> None:
-    if not _inputs.is_traced(error) and float(error) > _ROUGH:
+    if not inputs.is_traced(error) and float(error) > _ROUGH:
         warn(
             f"With steps = {steps} the exponential is off by about {float(error):.0%} or more."
             " Raise steps to three times the root of the width of the operator's spectrum."
@@ -86,7 +91,7 @@ def _check_steps(error: Array, steps: int) -> None:
 
 
 def _as_rank(k: Any, name: str, dim: int) -> int:
-    k = _inputs.as_static_count(k, name)
+    k = inputs.as_static_count(k, name)
     if k > dim:
         raise ValueError(f"{name} = {k} exceeds the dimension {dim}. Pass at most that.")
     return k
@@ -101,7 +106,7 @@ def power_method(
     `operator` is a matrix, or a function of `(dim, b)` blocks; so it is throughout this module.
     """
     operator, column = _as_operator(operator, dim, "operator")
-    return _call(_programs.power_method, operator, _inputs.as_key(key), column, steps=steps)
+    return _call(_programs.power_method, operator, inputs.as_key(key), column, steps=steps)
 
 
 def pca(
@@ -114,7 +119,7 @@ def pca(
     """
     operator, column = _as_operator(operator, dim, "operator")
     rank = _as_rank(rank, "rank", len(column))
-    return _call(_programs.pca, operator, _inputs.as_key(key), column, rank=rank, steps=steps)
+    return _call(_programs.pca, operator, inputs.as_key(key), column, rank=rank, steps=steps)
 
 
 def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlock:
@@ -123,8 +128,8 @@ def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlo
     It takes `steps` Lanczos steps; about three times the root of the spectrum's width is enough.
     Outside transformations it warns if they fall short. The error is relative to the result's norm.
     """
-    block = _inputs.as_floats(block, "block", ("d", "b"))
-    _inputs.check_finite(block, "block")
+    block = inputs.as_floats(block, "block", ("d", "b"))
+    inputs.check_finite(block, "block")
     operator, column = _as_operator(operator, len(block), "operator")
     result, error = _call(_programs.expm_action, operator, block, column, steps=steps)
     _check_steps(error, steps)
@@ -144,7 +149,7 @@ def estimate_log_trace(
     result, error = _call(
         _programs.estimate_log_trace,
         operator,
-        _inputs.as_key(key),
+        inputs.as_key(key),
         column,
         sketch_size=sketch_size,
         steps=steps,
@@ -165,19 +170,19 @@ def estimate_log_inner_products(
     where eps is the machine's. In float32 the last term is about -22, and too few `steps` raise it.
     A value below the floor is lost in rounding. It is NaN, with a warning outside transformations.
     """
-    factors = _inputs.as_floats(factors, "factors", ("n", "d", "r"))
-    _inputs.check_finite(factors, "factors")
+    factors = inputs.as_floats(factors, "factors", ("n", "d", "r"))
+    inputs.check_finite(factors, "factors")
     operator, column = _as_operator(operator, factors.shape[1], "operator")
     result = _call(
         _programs.estimate_log_inner_products,
         operator,
-        _inputs.as_key(key),
+        inputs.as_key(key),
         column,
         factors,
         sketch_size=sketch_size,
         steps=steps,
     )
-    if not _inputs.is_traced(result) and np.isnan(result).any():
+    if not inputs.is_traced(result) and np.isnan(result).any():
         warn(
             "Some inner products with factors lie below the floor that rounding sets, and are NaN."
             " Turn on 64-bit mode, or raise steps."
@@ -212,7 +217,7 @@ def approximate_fantope_projection(
     return _call(
         _programs.fantope_projection,
         G,
-        _inputs.as_key(key),
+        inputs.as_key(key),
         column,
         k=k,
         sketch_size=sketch_size,
@@ -221,9 +226,9 @@ def approximate_fantope_projection(
 
 
 def _join(F: Any, project: Callable[[Any], Projection], W: Projection) -> JointProjection:
-    if not callable(F) and _inputs.count_axes(F) == 1:
-        gains = _inputs.as_floats(F, "F", ("l",))
-        _inputs.check_finite(gains, "F")
+    if not callable(F) and inputs.count_axes(F) == 1:
+        gains = inputs.as_floats(F, "F", ("l",))
+        inputs.check_finite(gains, "F")
         diagonal, gamma = compiled(diagonal_projection)(gains)
         return JointProjection(M=diagonal, W=W, share=shares(gamma, W.log_partition)[0])
     M = project(F)
@@ -249,7 +254,7 @@ def approximate_joint_projection(
     steps: int = 64,
 ) -> JointProjection:
     """The same from products alone. `dims` are the dimensions of F and G, where they are functions."""
-    keys = jax.random.split(_inputs.as_key(key))
+    keys = jax.random.split(inputs.as_key(key))
 
     def project(side: int, gain: Operator, k: int) -> Projection:
         gain, column = _as_operator(gain, dims[side], "FG"[side])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._numerics import as_unit
+from jldme._numerics import as_scale
 from jldme.linalg._lanczos import Krylov, lanczos
 from jldme.linalg._operator import Operator, apply, deflated, gaussian_block
 from jldme.linalg._power import exact_eigenpairs, subspace_iteration
@@ -23,7 +23,7 @@ def top_eigenvalue_bound(krylov: Krylov, failure: float | Array) -> Array:
     """
     dim, dtype = krylov.basis.shape[-1], krylov.basis.dtype
     top = krylov.values[:, -1:]
-    grid = top + as_unit(jnp.abs(top)) * np.geomspace(1e-5, 1e3, 128, dtype=dtype)[None]
+    grid = top + as_scale(jnp.abs(top)) * np.geomspace(1e-5, 1e3, 128, dtype=dtype)[None]
     tiny = jnp.finfo(dtype).tiny
     factors = jnp.log(jnp.maximum(grid[None] - krylov.values.T[..., None], tiny))
     log_p = (factors - jnp.log(krylov.lengths)[..., None]).sum(0)

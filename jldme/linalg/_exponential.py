@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import divide, norm
-from jldme._result import public_record
+from jldme._internal.records import public_record
+from jldme._numerics import divide, matmul, norm
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._operator import Operator, scaled
 
@@ -52,3 +52,15 @@ def root_sketch(operator: Operator, gaussian: Array, steps: int) -> tuple[Scaled
 def log_trace(sketch: ScaledBlock) -> Array:
     """The logarithm of `Tr(Q Q^T)`."""
     return 2 * (jnp.log(norm(sketch.block.ravel())) + sketch.log_scale)
+
+
+def log_inner_products(
+    operator: Operator, factors: Array, gaussian: Array, steps: int
+) -> tuple[Array, Array]:
+    """InnerProductEstimation: `log <U_i U_i^T, exp(operator)>` for `(n, r, d)` factors.
+
+    Also the logarithm of the sketch's error in each, for `Tr(U_i U_i^T) = 1`.
+    """
+    Q, error = root_sketch(operator, gaussian, steps)
+    lengths = norm(matmul(factors, Q.block).reshape(len(factors), -1))
+    return 2 * (jnp.log(lengths) + Q.log_scale), 2 * jnp.log(error) + log_trace(Q)

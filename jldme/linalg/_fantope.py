@@ -1,18 +1,20 @@
 """Entropic projection onto `{W >= 0, Tr W = 1, |W| <= 1/k}`, the Fantope divided by k.
 
 The maximiser of `<G, W> + entropy(W)` is `exp(G)` with its eigenvalues cut off at a threshold
-tau, and normalised (the paper's section "Fast Projection on Fantopes").
+tau, and normalised (the paper's section "Fast Projection on Fantopes"). The joint
+projection onto pairs `(M, W)` with `Tr M + Tr W = 1` shares the trace between two of these.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
-from jldme._result import public_record
-from jldme.linalg._exponential import exponential_action, log_trace, root_sketch
-from jldme.linalg._matrices import FactoredMatrix
+from jldme.linalg._exponential import exponential_action, log_inner_products, log_trace, root_sketch
+from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix
 from jldme.linalg._operator import Operator, apply, deflated, project_out
 from jldme.linalg._power import Eigenpairs, exact_eigenpairs
 
@@ -102,6 +104,18 @@ def implicit_projection(
     return _water_fill(top, divide(block, jnp.linalg.norm(block)), log_trace(rest) + shift, k)
 
 
+def projection_inner_products(
+    gain: Operator, projection: Projection, factors: Array, gaussian: Array, steps: int
+) -> Array:
+    """`<U_i U_i^T, W>` for `(n, r, d)` factors, as in the paper's solver."""
+    V = projection.gains.vectors
+    head = matmul(jnp.square(matmul(factors, V)).sum(1), projection.weights)
+    tail, shift = _tail(gain, projection.gains)
+    # The tail commutes with the projection off V, so the sketch may take that for the factors.
+    logs, _ = log_inner_products(tail, factors, project_out(V, gaussian), steps)
+    return head + jnp.exp(logs + (shift + projection.log_rest))
+
+
 def flat_tail_projection(top: Eigenpairs, trace: Array, k: int | Array) -> Projection:
     """The projection of the gain that has these leading pairs and this trace, and is flat beyond."""
     dim, held = top.vectors.shape
@@ -134,3 +148,28 @@ def explicit(projection: Projection, k: int | Array) -> FactoredMatrix:
     return FactoredMatrix(
         vectors=matrix.vectors, values=values / matrix.trace(), shift=shift / matrix.trace()
     )
+
+
+@public_record
+class JointProjection:
+    """The pair `(share * M, (1 - share) * W)`.
+
+    Attributes:
+        M: The projection of F alone, with k = 1. It has trace 1.
+        W: The projection of G alone. It has trace 1.
+        share: The trace that goes to M.
+    """
+
+    M: Projection | DiagonalMatrix
+    W: Projection
+    share: Array
+
+
+def diagonal_projection(gains: Array) -> tuple[DiagonalMatrix, Array]:
+    """The projection of a diagonal gain with k = 1, and its log-partition, in linear time."""
+    return DiagonalMatrix(diagonal=jax.nn.softmax(gains)), jax.nn.logsumexp(gains)
+
+
+def shares(gamma: Array, zeta: Array) -> Array:
+    """The traces of M and W, from the log-partitions of their separate projections."""
+    return jax.nn.softmax(jnp.stack([gamma, zeta]))

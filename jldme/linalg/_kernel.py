@@ -1,23 +1,35 @@
 """The static choice between dense and matrix-free kernels, which the solver loops never see."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal import loops
 from jldme._numerics import divide, norm
-from jldme._record import when
 from jldme.linalg._bounds import ky_fan_bound, leading_sum
 from jldme.linalg._fantope import (
     Projection,
     exact_projection,
     flat_tail_projection,
     implicit_projection,
+    projection_inner_products,
 )
 from jldme.linalg._operator import Operator, gaussian_block
 from jldme.linalg._power import nystrom, subspace_iteration
+
+Purpose = Literal["rough", "certified", "printed"]
+# For each: the default dense limit, the block's columns beyond the rank, the sketch's, and the steps.
+_SIZES = {
+    # A few iterations, each of one product.
+    "rough": (48, 0, 4, 0),
+    # A narrow gap needs a wide block and many steps, so dense arrays stay cheaper for longer.
+    "certified": (512, 32, 16, 8),
+    # Matrix-free wherever there is room for a block and a sketch.
+    "printed": (0, 4, 8, 6),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +43,7 @@ class Kernel:
         sketch: The number of Gaussian columns that look for directions outside the block.
         steps: Lanczos steps for the exponential of each of those columns. With none, the
             spectrum outside the block is taken to be flat.
+        estimates: Whether inner products with the projection come from InnerProductEstimation.
     """
 
     dim: int
@@ -38,6 +51,7 @@ class Kernel:
     block: int
     sketch: int
     steps: int
+    estimates: bool = False
 
     def first_guess(self, key: Array, dtype: Any) -> Array:
         """The block that the first projection starts from."""
@@ -69,6 +83,13 @@ class Kernel:
         fresh = jnp.where(lengths > 0, divide(projection.sketch, lengths), gaussian)
         return projection, jnp.hstack([top.vectors, fresh])
 
+    def inner_products(
+        self, key: Array, gain: Operator, projection: Projection, factors: Array
+    ) -> Array:
+        """`<U_i U_i^T, W>` for `(n, r, d)` factors: exactly in V, and by a fresh sketch outside."""
+        gaussian = gaussian_block(key, projection.sketch, self.sketch)
+        return projection_inner_products(gain, projection, factors, gaussian, self.steps)
+
     def certify(
         self, key: Array, gain: Operator, k: int | Array, projection: Projection, wanted: Array
     ) -> Array:
@@ -77,20 +98,16 @@ class Kernel:
         if self.dense:
             return leading_sum(gains.values, k)
 
-        def bound(guess: Array) -> Array:
-            # The loop in `when` turns only once, which JAX's check for reuse cannot see.
-            return ky_fan_bound(jax.random.clone(key), gain, k, guess)
+        def bound(key: Array, guess: Array, _: Array) -> Array:
+            return ky_fan_bound(key, gain, k, guess)
 
-        return when(wanted, bound, gains.vectors, jnp.full_like(gains.values[0], jnp.inf))
+        unknown = jnp.full_like(gains.values[0], jnp.inf)
+        return loops.update_if(wanted, bound, unknown, key, gains.vectors)
 
 
-def choose_kernel(dim: int, rank: int | None, dense_limit: int | None, *, rough: bool) -> Kernel:
-    """Pick the kernel for a rank of at most `rank`, which is `None` if only tracing will tell.
-
-    A `rough` solve stops after a few iterations. A careful one needs a wide block and many
-    Lanczos steps, so the dense kernel stays the cheaper one up to a higher dimension.
-    """
-    default_limit, extra, sketch, steps = (48, 0, 4, 0) if rough else (512, 32, 16, 8)
+def choose_kernel(dim: int, rank: int | None, dense_limit: int | None, purpose: Purpose) -> Kernel:
+    """Pick the kernel for a rank of at most `rank`, which is `None` if only tracing will tell."""
+    default_limit, extra, sketch, steps = _SIZES[purpose]
     limit = default_limit if dense_limit is None else dense_limit
     if rank is None and dim > limit:
         raise TypeError(
@@ -99,4 +116,5 @@ def choose_kernel(dim: int, rank: int | None, dense_limit: int | None, *, rough:
         )
     if rank is None or dim <= max(limit, 2 * rank + sketch):
         return Kernel(dim, True, dim, 0, 0)
-    return Kernel(dim, False, min(rank + extra, (dim - sketch) // 2), sketch, steps)
+    block = min(rank + extra, (dim - sketch) // 2)
+    return Kernel(dim, False, block, sketch, steps, estimates=purpose == "printed")

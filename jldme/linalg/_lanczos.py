@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import record
 from jldme._numerics import divide, norm
-from jldme._record import record
 from jldme.linalg._operator import Operator, apply
 
 
@@ -72,7 +72,7 @@ def lanczos(operator: Operator, start: Array, steps: int, reorthogonalise: bool 
     first = divide(start.T, jnp.linalg.norm(start.T, axis=-1, keepdims=True))
     blank = jnp.zeros((steps, *first.shape), first.dtype)
     state = _Recurrence(basis=blank, behind=blank[0], vector=first)
-    end, (diagonal, lengths) = _loops.scan(step, state, jnp.arange(steps))
+    end, (diagonal, lengths) = loops.scan(step, state, jnp.arange(steps))
     # Steps after the space is exhausted must not add Ritz values outside the spectrum.
     diagonal = jnp.where((end.basis != 0).any(-1, keepdims=True), diagonal, diagonal[:1])
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))

@@ -1,10 +1,13 @@
 """Positive semidefinite matrices that are stored without their d x d entries."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
-from jldme._result import public_record
 from jldme.linalg._power import exact_eigenpairs
 
 
@@ -56,28 +59,22 @@ class FactoredMatrix:
         return head + self.shift * self.vectors.shape[-2]
 
 
-Matrix = DiagonalMatrix | FactoredMatrix
-
-
 def quadratic_forms(matrix: FactoredMatrix, coordinates: Array, squares: Array) -> Array:
     """`z^T matrix z` for rows z with these products with `matrix.vectors` and squared lengths."""
     return matmul(jnp.square(coordinates), matrix.values) + matrix.shift * squares
 
 
-def times(matrix: Matrix, scale: Array) -> Matrix:
+def times(matrix: DiagonalMatrix | FactoredMatrix, scale: Array) -> Any:
     if isinstance(matrix, DiagonalMatrix):
-        return DiagonalMatrix(diagonal=scale * matrix.diagonal)
-    return FactoredMatrix(
-        vectors=matrix.vectors, values=scale * matrix.values, shift=scale * matrix.shift
-    )
+        return dataclasses.replace(matrix, diagonal=scale * matrix.diagonal)
+    return dataclasses.replace(matrix, values=scale * matrix.values, shift=scale * matrix.shift)
 
 
-def add(first: Matrix, second: Matrix, k: int | Array) -> Matrix:
+def add(first: FactoredMatrix, second: FactoredMatrix, k: int | Array) -> FactoredMatrix:
     """The sum, at the width of one term and still with `norm <= trace / k`.
 
     It is exact for square factors. Otherwise the trace that does not fit goes to the shift.
     """
-    assert isinstance(first, FactoredMatrix) and isinstance(second, FactoredMatrix)
     dim, width = first.vectors.shape
     roots = jnp.hstack([term.vectors * jnp.sqrt(term.values)[None] for term in (first, second)])
     ones, shift = jnp.ones_like(first.values), first.shift + second.shift

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import public_record, record
 from jldme._numerics import divide, matmul, norm
-from jldme._record import record
-from jldme._result import public_record
 from jldme.linalg._operator import Operator, apply
 
 
@@ -51,7 +50,7 @@ def exact_eigenpairs(matrix: Array) -> Eigenpairs:
 def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> Eigenpairs:
     """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
 
-    basis = _loops.fori_loop(
+    basis = loops.fori_loop(
         0, steps, lambda _, block: jnp.linalg.qr(apply(operator, block))[0], start
     )
     product = apply(operator, basis)
@@ -79,7 +78,7 @@ def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
     if 3 * count >= dim:
         return best_in(jnp.eye(dim, dtype=start.dtype))
     first = _Search(pairs=best_in(jnp.linalg.qr(start)[0]), before=start)
-    return _loops.fori_loop(0, steps, step, first).pairs
+    return loops.fori_loop(0, steps, step, first).pairs
 
 
 def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
@@ -89,7 +88,7 @@ def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
         vector = divide(last.product, jnp.linalg.norm(last.product))
         return _Power(vector=vector, product=apply(operator, vector))
 
-    end = _loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
+    end = loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
     return Eigenpairs(values=(end.vector * end.product).sum(0), vectors=end.vector)
 
 
@@ -104,7 +103,7 @@ def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
     def step(_: int, last: _Power) -> _Power:
         return _Power(vector=last.product, product=matmul(matmul(rows, last.product), rows))
 
-    end = _loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
+    end = loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
     before, after = norm(jnp.stack([end.vector, end.product]))
     return scale * divide(after, before)
 

@@ -5,8 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._numerics import as_unit, matmul, norm
-from jldme.linalg._exponential import ScaledBlock, exponential_action, log_trace, root_sketch
+from jldme._numerics import as_scale, norm
+from jldme.linalg._exponential import (
+    ScaledBlock,
+    exponential_action,
+    log_inner_products,
+    log_trace,
+    root_sketch,
+)
 from jldme.linalg._fantope import Projection, implicit_projection
 from jldme.linalg._operator import Operator, apply, gaussian_block, scaled
 from jldme.linalg._power import Eigenpairs, leading_pairs, power_iteration, subspace_iteration
@@ -17,9 +23,9 @@ _CLEARANCE = 4
 
 def power_method(operator: Operator, key: Array, column: Array, *, steps: int) -> Eigenpairs:
     start = gaussian_block(key, column, 1)
-    unit = as_unit(norm(apply(operator, start)[:, 0]))
-    top = power_iteration(scaled(operator, 1 / unit), start, steps)
-    return Eigenpairs(values=unit * top.values, vectors=top.vectors)
+    scale = as_scale(norm(apply(operator, start)[:, 0]))
+    top = power_iteration(scaled(operator, 1 / scale), start, steps)
+    return Eigenpairs(values=scale * top.values, vectors=top.vectors)
 
 
 def pca(operator: Operator, key: Array, column: Array, *, rank: int, steps: int) -> Eigenpairs:
@@ -30,9 +36,9 @@ def expm_action(
     operator: Operator, block: Array, column: Array, *, steps: int
 ) -> tuple[ScaledBlock, Array]:
     block = block.astype(np.promote_types(block.dtype, column.dtype))
-    unit = as_unit(jnp.abs(block).max())
-    result, error = exponential_action(operator, block / unit, steps)
-    return ScaledBlock(block=result.block, log_scale=result.log_scale + jnp.log(unit)), error
+    scale = as_scale(jnp.abs(block).max())
+    result, error = exponential_action(operator, block / scale, steps)
+    return ScaledBlock(block=result.block, log_scale=result.log_scale + jnp.log(scale)), error
 
 
 def estimate_log_trace(
@@ -45,12 +51,10 @@ def estimate_log_trace(
 def estimate_log_inner_products(
     operator: Operator, key: Array, column: Array, factors: Array, *, sketch_size: int, steps: int
 ) -> Array:
-    sketch, error = root_sketch(operator, gaussian_block(key, column, sketch_size), steps)
-    lengths = norm(matmul(factors.swapaxes(1, 2), sketch.block).reshape(len(factors), -1))
-    floor = (
-        _CLEARANCE * error * norm(sketch.block.ravel()) * norm(factors.reshape(len(factors), -1))
-    )
-    return jnp.where(lengths >= floor, 2 * (jnp.log(lengths) + sketch.log_scale), jnp.nan)
+    gaussian = gaussian_block(key, column, sketch_size)
+    logs, log_error = log_inner_products(operator, factors.swapaxes(1, 2), gaussian, steps)
+    floor = log_error + 2 * jnp.log(_CLEARANCE * norm(factors.reshape(len(factors), -1)))
+    return jnp.where(logs >= floor, logs, jnp.nan)
 
 
 def fantope_projection(

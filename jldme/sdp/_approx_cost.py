@@ -1,26 +1,24 @@
 """ApproxCost: the least Ky Fan norm of a second moment, over weights within a budget."""
 
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import DEFAULT, Config
-from jldme._edge import _inputs
-from jldme._edge._transforms import run
+from jldme._internal import inputs
+from jldme._internal.records import public_record
+from jldme._internal.transforms import in_one_program
 from jldme._numerics import divide, usable_rows
-from jldme._programs import compiled
-from jldme._result import public_record
-from jldme._rows._frame import centre, usable_budget
 from jldme._status import Status, first_failure
 from jldme.linalg._bounds import ky_fan_norm
 from jldme.linalg._kernel import choose_kernel
 from jldme.linalg._operator import gram
-from jldme.sdp._bracket import trace_bracket
+from jldme.sdp._centred import CostProblem, centre, trace_bracket, usable_budget
 from jldme.sdp._lambda_search import lambda_search
-from jldme.sdp._saddle import saddle_point
 from jldme.sdp._step import ROUNDING
+from jldme.sdp._stopping import solve_certified
 
 
 @public_record
@@ -67,69 +65,56 @@ def approx_cost(
         tol: The relative gap at which the solver stops.
         config: `route="paper"` searches over lambda on the packing solver instead.
     """
-    key, X = _inputs.as_key(key), _inputs.as_rows(X)
-    budget, nu = _inputs.as_budget(budget, X), _inputs.as_floats(nu, "nu", ("columns",))
-    _inputs.check_columns(nu, "nu", X.shape[1], "X")
-    _inputs.check_finite(nu, "nu")
-    rank, tol = _inputs.as_count(rank, "rank"), _inputs.as_tolerance(tol)
-    _inputs.check_config(config)
+    key, X = inputs.as_key(key), inputs.as_rows(X)
+    budget, nu = inputs.as_budget(budget, X), inputs.as_floats(nu, "nu", ("columns",))
+    inputs.check_columns(nu, "nu", X.shape[1], "X")
+    inputs.check_finite(nu, "nu")
+    rank, tol = inputs.as_count(rank, "rank"), inputs.as_tolerance(tol)
+    inputs.check_config(config)
     static_rank = min(rank, X.shape[1]) if isinstance(rank, int) else None
-    result = _approx_cost(
-        key,
-        X,
-        budget,
-        nu.astype(X.dtype),
-        static_rank or rank,
-        tol,
-        static_rank=static_rank,
-        config=config,
+    arguments = key, X, budget, nu.astype(X.dtype), static_rank or rank, tol
+    result = in_one_program(
+        arguments, function=_approx_cost, static_rank=static_rank, config=config
     )
-    _inputs.raise_for_bad_input(result.status)
+    inputs.raise_for_bad_input(result.status)
     return result
 
 
-@compiled
-def _approx_cost(
-    key: Array,
-    X: Array,
-    budget: Array,
-    nu: Array,
-    rank: Array,
-    tol: Array,
-    *,
-    static_rank: int | None,
-    config: Config,
-) -> Cost:
-    kernel = choose_kernel(X.shape[1], static_rank, config.dense_limit, rough=False)
-    solver = lambda_search if config.route == "paper" else saddle_point
+def _approx_cost(arguments: tuple[Array, ...], *, static_rank: int | None, config: Config) -> Cost:
+    key, X, budget, nu, rank, tol = arguments
+    budget, enough = usable_budget(X, budget)
+    tol, margin = jnp.asarray(tol, X.dtype), ROUNDING * jnp.finfo(X.dtype).eps
+    in_range = usable_rows(nu) & (rank >= 1) & (tol > 0) & (tol < 1)
+    status = first_failure((~enough, Status.BAD_BUDGET), (~in_range, Status.BAD_INPUT))
+    fine, k = status == Status.SUCCESS, jnp.clip(rank, 1, X.shape[1])
 
-    def program(key: Array, X: Array, budget: Array, nu: Array, rank: Array, tol: Array) -> Cost:
-        budget, enough = usable_budget(X, budget)
-        in_range = usable_rows(nu) & (rank >= 1) & (tol > 0) & (tol < 1)
-        status = first_failure((~enough, Status.BAD_BUDGET), (~in_range, Status.BAD_INPUT))
-        fine, k = status == Status.SUCCESS, jnp.clip(rank, 1, kernel.dim)
-        frame = centre(X, jnp.where(fine, budget, 0), nu)
-        guess_key, key = jax.random.split(key)
-        start = trace_bracket(frame, k, kernel.first_guess(guess_key, X.dtype))
-        margin = ROUNDING * jnp.finfo(X.dtype).eps
-        found = solver(
-            key, frame, start, k, jnp.maximum(tol - 3 * margin, 0), kernel, config.max_iterations
-        )
+    printed = config.route == "printed"
+    kernel = choose_kernel(
+        X.shape[1], static_rank, config.dense_limit, "printed" if printed else "certified"
+    )
+    centred = centre(X, jnp.where(fine, budget, 0), nu)
+    problem = CostProblem(centred, k, kernel)
+    solve = solve_certified if config.route == "fast" else partial(lambda_search, printed=printed)
+    found = solve(
+        key,
+        problem,
+        trace_bracket(problem),
+        tol=jnp.maximum(tol - 3 * margin, 0),
+        max_iterations=config.max_iterations,
+    )
 
-        upper, lower = found.upper, found.lower * (1 - margin)
-        if kernel.dense:
-            upper = ky_fan_norm(gram(frame.rows, found.weights), k)
-        mass = found.weights.sum()
-        wanted = jnp.where(upper > lower, divide(lower, upper), 1)
-        shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)
-        return Cost(
-            cost=jnp.where(fine, jnp.square(jnp.sqrt(shrink * upper) * frame.unit), jnp.nan),
-            weights=jnp.where(fine, shrink * found.weights, jnp.nan),
-            lower_bound=jnp.where(fine, jnp.square(jnp.sqrt(lower) * frame.unit), jnp.nan),
-            iterations=found.iterations,
-            status=first_failure(
-                (~fine, status), (~(wanted * mass >= 1 - tol), Status.ITERATION_LIMIT)
-            ),
-        )
-
-    return run(program, key, X, budget, nu, rank, jnp.asarray(tol, X.dtype))
+    upper, lower = found.upper, found.lower * (1 - margin)
+    if kernel.dense:
+        upper = ky_fan_norm(gram(centred.rows, found.weights), k)
+    mass = found.weights.sum()
+    wanted = jnp.where(upper > lower, divide(lower, upper), 1)
+    shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)
+    return Cost(
+        cost=jnp.where(fine, jnp.square(jnp.sqrt(shrink * upper) * centred.scale), jnp.nan),
+        weights=jnp.where(fine, shrink * found.weights, jnp.nan),
+        lower_bound=jnp.where(fine, jnp.square(jnp.sqrt(lower) * centred.scale), jnp.nan),
+        iterations=found.iterations,
+        status=first_failure(
+            (~fine, status), (~(wanted * mass >= 1 - tol), Status.ITERATION_LIMIT)
+        ),
+    )

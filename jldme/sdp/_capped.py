@@ -8,13 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
-from jldme._numerics import as_unit, divide, matmul
-from jldme._record import record, zeros_like_result
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._numerics import as_scale, divide, matmul
 from jldme._weights import find_level, quantile
-from jldme.linalg._matrices import DiagonalMatrix, Matrix, times
-from jldme.sdp._certificates import Certificates, Enough, no_certificates
-from jldme.sdp._constraint import FactoredConstraint
+from jldme.linalg._matrices import DiagonalMatrix, times
+from jldme.sdp._constraint import (
+    Certificates,
+    DiagonalConstraint,
+    FactoredConstraint,
+    Goal,
+    no_certificates,
+)
 from jldme.sdp._step import COOLING, Step, adapt, blend, blend_matrices, first_step
 
 
@@ -36,7 +41,7 @@ class _State:
     best: Certificates
     weights: Array
     average: Array
-    cover: tuple[Matrix, ...]
+    cover: tuple
     scores: Array
     load: Array
     guess: Array
@@ -46,9 +51,9 @@ class _State:
 def _completed(entries: Array, scores: Array) -> tuple[Array, Array]:
     """The multiple of a W with these scores, and the diagonal of M, that cover at least cost."""
     # This is the dual of a knapsack: the cheapest rows fill W's unit of room up to their caps.
-    room = jnp.minimum(scores / as_unit(entries), 1)
-    multiple = (1 + 4 * jnp.finfo(scores.dtype).eps) / as_unit(quantile(scores, room, 1.0))
-    return multiple, jnp.maximum(1 - multiple * scores, 0) / as_unit(entries)
+    room = jnp.minimum(scores / as_scale(entries), 1)
+    multiple = (1 + 4 * jnp.finfo(scores.dtype).eps) / as_scale(quantile(scores, room, 1.0))
+    return multiple, jnp.maximum(1 - multiple * scores, 0) / as_scale(entries)
 
 
 def _move(weights: Array, caps: Array, scores: Array, room: Array, size: Array) -> Array:
@@ -56,7 +61,7 @@ def _move(weights: Array, caps: Array, scores: Array, room: Array, size: Array) 
     used = divide(weights, caps)
 
     def shares(level: Array) -> Array:
-        return jnp.clip(used[None] + size * (1 - scores[None] / as_unit(level)), 0, 1)
+        return jnp.clip(used[None] + size * (1 - scores[None] / as_scale(level)), 0, 1)
 
     level, _ = find_level(shares, caps * scores, room, rough=False)
     return caps * shares(level)[0]
@@ -64,17 +69,16 @@ def _move(weights: Array, caps: Array, scores: Array, room: Array, size: Array) 
 
 def capped_packing(
     key: Array,
-    entries: Array,
+    A: DiagonalConstraint,
     side: FactoredConstraint,
-    start: Array | None,
-    enough: Enough,
-    max_iterations: int | Array,
-    keep_cover: bool = False,
+    goal: Goal,
+    start: Array | None = None,
 ) -> Certificates:
-    """Improve both certificates for `w_i <= 1 / entries[i]`, from some weights or from none."""
-    k, traces = jnp.asarray(side.k).astype(entries.dtype), side.squares.sum(-1)
+    """Improve both certificates, from some weights or from none."""
+    entries, traces = A.entries, side.squares.sum(-1)
+    k = jnp.asarray(side.k).astype(entries.dtype)
     # No feasible weight is larger, so the sizes of the matrices do not set the step.
-    caps = 1 / as_unit(jnp.maximum(entries, traces / jnp.maximum(k, min(side.factors.shape[1:]))))
+    caps = 1 / as_scale(jnp.maximum(entries, traces / jnp.maximum(k, min(side.factors.shape[1:]))))
     first = (
         caps / jnp.maximum(matmul(caps, traces) / k, 1)
         if start is None
@@ -92,10 +96,10 @@ def capped_packing(
             / jnp.maximum(state.load, jnp.finfo(trial.dtype).eps)
         )
         response = side.respond(respond_key, heat * trial, state.guess)
-        scores, load = side.scores(response.matrix), response.load / heat
+        scores, load = response.scores, response.load / heat
 
         cover, mean_scores, trace = state.cover, blend(state.scores, scores, t), jnp.ones_like(load)
-        if keep_cover:
+        if goal.keep_cover:
             W = blend_matrices(cover[0] if cover else response.matrix, response.matrix, t, side.k)
             cover, mean_scores, trace = (W,), side.scores(W), W.trace()
         multiple, diagonal = _completed(entries, mean_scores / trace)
@@ -105,12 +109,10 @@ def capped_packing(
         )
 
         def feasible(load: Array) -> Array:
-            return jnp.minimum(trial / as_unit(load), caps)
+            return jnp.minimum(trial / as_scale(load), caps)
 
-        wanted = enough(feasible(load).sum(), jnp.fmin(upper, state.best.upper)) | (
-            t + 1 == max_iterations
-        )
-        bound = side.certify(certify_key, heat * trial, response, wanted) / heat
+        wanted = goal.is_near(feasible(load).sum(), jnp.fmin(upper, state.best.upper), t)
+        bound = response.certify(certify_key, wanted) / heat
         moved = _move(
             state.weights, caps, scores, divide(matmul(trial, scores), load), state.step.size
         )
@@ -127,7 +129,7 @@ def capped_packing(
 
     guess = side.first_guess(guess_key)
 
-    def first_state(pair: tuple[Matrix, ...]) -> _State:
+    def first_state(pair: tuple) -> _State:
         return _State(
             best=no_certificates(first, pair),
             weights=first,
@@ -139,7 +141,11 @@ def capped_packing(
             step=first_step(first),
         )
 
-    no_pair = zeros_like_result(lambda: iterate(first_state(())).best.cover) if keep_cover else ()
-    return _loops.while_loop(
-        lambda state: state.best.unfinished(enough, max_iterations), iterate, first_state(no_pair)
+    no_pair = (
+        loops.zeros_like_result(lambda: iterate(first_state(())).best.cover)
+        if goal.keep_cover
+        else ()
+    )
+    return loops.while_loop(
+        lambda state: goal.unmet(state.best), iterate, first_state(no_pair)
     ).best

@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
-from jldme._numerics import as_unit
-from jldme._record import choose, record
-from jldme._rows._frame import Frame
-from jldme.linalg._kernel import Kernel
-from jldme.sdp._bracket import Bracket
+from jldme._internal import loops
+from jldme._internal.records import choose, record
+from jldme._numerics import as_scale
 from jldme.sdp._capped import capped_packing
-from jldme.sdp._constraint import FactoredConstraint
+from jldme.sdp._centred import Bracket, CostProblem
+from jldme.sdp._constraint import DiagonalConstraint, FactoredConstraint, Goal
+from jldme.sdp._multiplicative_weights import multiplicative_weights
 
 _MOST_HALVINGS = 32
 
@@ -27,22 +26,24 @@ class _State:
 
 def lambda_search(
     key: Array,
-    frame: Frame,
+    problem: CostProblem,
     start: Bracket,
-    k: int | Array,
+    *,
     tol: float | Array,
-    kernel: Kernel,
     max_iterations: int,
     ceiling: float | Array = jnp.inf,
+    printed: bool = False,
 ) -> Bracket:
     """Find the least lambda at which nearly unit weight fits in the budget at a cost of lambda.
 
     Half of `tol` goes to the weight that may be missing, and half to the width of the bracket.
     The search stops once the cost cannot be below `ceiling`, or its solves have used `max_iterations`.
+    The `printed` solver gives the budget a player, where the other clips the weights to it.
     """
+    centred, k = problem.centred, problem.k
     # Dividing the rows by the root of lambda / k is the same as multiplying the budget by it.
-    budget = jnp.maximum(frame.budget, 1e-12)
-    rows = FactoredConstraint(frame.rows[:, None], frame.squares[:, None], k, kernel)
+    budget = jnp.maximum(centred.budget, 1e-12)
+    rows = FactoredConstraint(centred.rows[:, None], centred.squares[:, None], k, problem.kernel)
 
     def decided(value: Array, upper: Array) -> Array:
         return (value >= 1 - tol / 2) | (upper < 1)
@@ -53,18 +54,22 @@ def lambda_search(
 
     def halve(state: _State) -> _State:
         known, halvings = state.bracket, state.halvings
-        level = jnp.sqrt(known.lower) * jnp.sqrt(jnp.minimum(known.upper, ceiling))
-        unit = as_unit(level / jnp.asarray(k, level.dtype))
-        found = capped_packing(
-            jax.random.fold_in(key, halvings),
-            unit / budget,
-            rows,
-            known.weights / unit,
-            lambda value, upper: decided(value * unit, upper * unit),
+        # Most probes stay above the ceiling, and then one solve there is all that they need.
+        middle = jnp.sqrt(known.lower) * jnp.sqrt(known.upper)
+        level = jnp.where(ceiling < known.upper, (1 - tol / 2) * ceiling, middle)
+        scale = as_scale(level / jnp.asarray(k, level.dtype))
+        own, caps = jax.random.fold_in(key, halvings), DiagonalConstraint(scale / budget)
+        goal = Goal(
+            lambda value, upper: decided(value * scale, upper * scale),
             max_iterations - known.iterations,
         )
-        weights, upper = jnp.minimum(found.weights * unit, frame.budget), found.upper * unit
-        packed = found.weights.sum() * unit >= 1 - tol / 2
+        found = (
+            multiplicative_weights(own, caps, rows, goal)
+            if printed
+            else capped_packing(own, caps, rows, goal, known.weights / scale)
+        )
+        weights, upper = jnp.minimum(found.weights * scale, centred.budget), found.upper * scale
+        packed = found.weights.sum() * scale >= 1 - tol / 2
         excess = jnp.maximum(weights.sum(), 1)
         weights, level_reached = choose(
             packed, (weights / excess, level / excess), (known.weights, known.upper)
@@ -73,10 +78,9 @@ def lambda_search(
             weights=weights,
             upper=level_reached,
             lower=jnp.where(upper < 1, level / upper, known.lower),
-            basis=known.basis,
             iterations=known.iterations + found.iterations,
         )
         return _State(bracket=narrower, halvings=halvings + 1, stuck=~packed & (upper >= 1))
 
     state = _State(bracket=start, halvings=jnp.int32(0), stuck=jnp.array(False))
-    return _loops.while_loop(unfinished, halve, state).bracket
+    return loops.while_loop(unfinished, halve, state).bracket

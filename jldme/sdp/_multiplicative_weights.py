@@ -4,13 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
-from jldme._numerics import as_unit, matmul
-from jldme._record import record, zeros_like_result
-from jldme.linalg._joint import shares
-from jldme.linalg._matrices import Matrix, times
-from jldme.sdp._certificates import Certificates, Enough, no_certificates
-from jldme.sdp._constraint import FactoredConstraint
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._numerics import as_scale, matmul
+from jldme.linalg._fantope import shares
+from jldme.linalg._matrices import times
+from jldme.sdp._constraint import (
+    Certificates,
+    Constraint,
+    FactoredConstraint,
+    Goal,
+    no_certificates,
+)
 from jldme.sdp._step import COOLING, Step, adapt, blend, blend_matrices, first_step
 
 # A weight may fall this far below its start, in logarithms, so that it can still come back.
@@ -35,7 +40,7 @@ class _State:
     best: Certificates
     log_weights: Array
     average: Array
-    cover: tuple[Matrix, ...]
+    cover: tuple
     scores: Array
     load: Array
     guesses: tuple[Array, ...]
@@ -43,19 +48,16 @@ class _State:
 
 
 def multiplicative_weights(
-    key: Array,
-    sides: tuple[FactoredConstraint, FactoredConstraint],
-    traces: Array,
-    enough: Enough,
-    max_iterations: int | Array,
-    keep_cover: bool = False,
+    key: Array, A: Constraint, B: FactoredConstraint, goal: Goal
 ) -> Certificates:
-    """Improve both certificates until `enough(packing value, covering value)`.
+    """Improve both certificates until they meet the goal. Only factored sides can keep a cover.
 
     Each iteration projects the weighted constraints onto a pair (M, W), and multiplies up the
     weights that the pair covers poorly. The weights start at `1 / traces` and move by a bounded
     factor, so the sizes of the matrices do not set the number of iterations.
     """
+    sides: tuple = A, B
+    traces = A.traces() + B.traces()
     log_start = jax.nn.log_softmax(-jnp.log(traces))
     start = jnp.exp(log_start)
     *guess_keys, key = jax.random.split(key, 3)
@@ -69,10 +71,10 @@ def multiplicative_weights(
         a, b = (sides[i].respond(keys[0, i], heat * trial, state.guesses[i]) for i in (0, 1))
         share = shares(a.log_partition, b.log_partition)
         pair = times(a.matrix, share[0]), times(b.matrix, share[1])
-        scores = sides[0].scores(pair[0]) + sides[1].scores(pair[1])
+        scores = share[0] * a.scores + share[1] * b.scores
         load = jnp.maximum(a.load, b.load) / heat
 
-        if keep_cover:
+        if goal.keep_cover:
             cover = tuple(
                 blend_matrices(old, new, t, side.k)
                 for old, new, side in zip(state.cover or pair, pair, sides, strict=True)
@@ -81,18 +83,15 @@ def multiplicative_weights(
             value = cover[0].trace() + cover[1].trace()
         else:
             cover, mean_scores, value = (), blend(state.scores, scores, t), jnp.ones_like(load)
-        stretch = 1 / as_unit(mean_scores.min())
+        stretch = 1 / as_scale(mean_scores.min())
         feasible_cover = tuple(times(matrix, stretch) for matrix in cover)
         upper = jnp.minimum(value * stretch, best.upper)
 
-        wanted = enough(1 / load, upper) | (t + 1 == max_iterations)
-        bound = jnp.maximum(
-            sides[0].certify(keys[1, 0], heat * trial, a, wanted),
-            sides[1].certify(keys[1, 1], heat * trial, b, wanted),
-        )
+        wanted = goal.is_near(1 / load, upper, t)
+        bound = jnp.maximum(a.certify(keys[1, 0], wanted), b.certify(keys[1, 1], wanted))
         feasible = trial * (heat / bound)
 
-        slack = jnp.clip(1 - scores / as_unit(matmul(trial, scores)), -1, 1)
+        slack = jnp.clip(1 - scores / as_scale(matmul(trial, scores)), -1, 1)
         log_weights = jnp.maximum(state.log_weights + state.step.size * slack, log_start - _DEEPEST)
         log_weights = jax.nn.log_softmax(log_weights)
         return _State(
@@ -106,7 +105,7 @@ def multiplicative_weights(
             step=adapt(state.step, slack * jnp.exp(state.log_weights / 2)),
         )
 
-    def first_state(cover: tuple[Matrix, ...]) -> _State:
+    def first_state(cover: tuple) -> _State:
         return _State(
             best=no_certificates(start, cover),
             log_weights=log_start,
@@ -118,7 +117,9 @@ def multiplicative_weights(
             step=first_step(start),
         )
 
-    no_cover = zeros_like_result(lambda: iterate(first_state(())).cover) if keep_cover else ()
-    return _loops.while_loop(
-        lambda state: state.best.unfinished(enough, max_iterations), iterate, first_state(no_cover)
+    no_cover = (
+        loops.zeros_like_result(lambda: iterate(first_state(())).cover) if goal.keep_cover else ()
+    )
+    return loops.while_loop(
+        lambda state: goal.unmet(state.best), iterate, first_state(no_cover)
     ).best

@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import DEFAULT, Config
-from jldme._edge import _inputs
-from jldme._edge._transforms import run
-from jldme._programs import compiled
-from jldme._result import public_record
+from jldme._internal import inputs
+from jldme._internal.records import public_record
+from jldme._internal.transforms import in_one_program
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
 from jldme.sdp._capped import capped_packing
-from jldme.sdp._constraint import FactoredConstraint
+from jldme.sdp._constraint import DiagonalConstraint, Goal
 from jldme.sdp._instance import Instance, as_factors, normalise
 from jldme.sdp._multiplicative_weights import multiplicative_weights
 from jldme.sdp._step import ROUNDING
@@ -80,23 +79,21 @@ def _solve(
     config: Config,
     keep_cover: bool,
 ) -> tuple[Packing, tuple]:
-    """Run the loop until `enough(value, upper bound)` holds in the instance's own units."""
-    margin = 1 + ROUNDING * jnp.finfo(instance.unit.dtype).eps
+    """Run the loop until `enough(value, upper bound)` holds at the instance's own scale."""
+    margin = 1 + ROUNDING * jnp.finfo(instance.scale.dtype).eps
     fine, unbounded = instance.status == Status.SUCCESS, instance.status == Status.UNBOUNDED
 
     def done(value: Array, upper: Array) -> Array:
         return enough(value / margin, upper * margin)
 
-    limit = jnp.where(fine, config.max_iterations, 0)
-    if isinstance(instance.a, FactoredConstraint):
-        found = multiplicative_weights(
-            key, (instance.a, instance.b), instance.traces, done, limit, keep_cover
-        )
+    goal = Goal(done, jnp.where(fine, config.max_iterations, 0), keep_cover)
+    if isinstance(instance.A, DiagonalConstraint):
+        found = capped_packing(key, instance.A, instance.B, goal)
     else:
-        found = capped_packing(key, instance.a, instance.b, None, done, limit, keep_cover)
+        found = multiplicative_weights(key, instance.A, instance.B, goal)
     weights = jnp.where(fine, instance.original(found.weights / margin), jnp.nan)
     weights = jnp.where(unbounded, jnp.where(instance.unbounded, jnp.inf, 0), weights)
-    stretch = margin / instance.unit / instance.unit
+    stretch = margin / instance.scale / instance.scale
     packing = Packing(
         weights=weights,
         value=weights.sum(),
@@ -115,41 +112,31 @@ def _optimise(key: Array, instance: Instance, tol: Array, config: Config) -> Pac
 
 
 def _decide(key: Array, instance: Instance, tol: Array, config: Config) -> Decision:
-    one = jnp.square(instance.unit)
+    one = jnp.square(instance.scale)
 
     def decided(value: Array, upper: Array) -> Array:
-        # In the instance's units both are finite and positive once an iteration has run.
+        # At the instance's scale both are finite and positive once an iteration has run.
         return (upper < jnp.inf) & ((value >= (1 - tol) * one) | (upper <= (1 + tol) * one))
 
     packing, (M, W) = _solve(key, instance, decided, config, True)
     return Decision(is_packing=packing.value >= 1 - tol, M=M, W=W, **vars(packing))
 
 
-@compiled
-def _compiled(
-    key: Array,
-    C: Array,
-    D: Array,
-    k: Array,
-    tol: Array,
-    *,
-    form: Callable[..., T],
-    static_k: int | None,
-    config: Config,
+def _program(
+    key: Array, C: Array, D: Array, k: Array, tol: Array, *, form: Callable[..., T], **settings: Any
 ) -> T:
-    def program(key: Array, C: Array, D: Array, k: Array, tol: Array) -> T:
-        return form(key, normalise(C, D, k, static_k, tol, config), tol, config)
-
-    return run(program, key, C, D, jnp.asarray(k), jnp.asarray(tol, D.dtype))
+    tol = jnp.asarray(tol, D.dtype)
+    return form(key, normalise(C, D, k, tol, **settings), tol, settings["config"])
 
 
 def _call(
-    form: Callable[..., T], key: Array, C: Any, D: Any, k: Any, tol: Any, config: Config
+    key: Array, C: Any, D: Any, k: Any, *, form: Callable[..., T], tol: Any, config: Config
 ) -> T:
-    key, (C, D, k), tol = _inputs.as_key(key), as_factors(C, D, k), _inputs.as_tolerance(tol)
-    _inputs.check_config(config)
-    return _compiled(
-        key, C, D, k, tol, form=form, static_k=k if isinstance(k, int) else None, config=config
+    arguments = inputs.as_key(key), *as_factors(C, D, k), inputs.as_tolerance(tol)
+    inputs.check_config(config)
+    static_k = arguments[3] if isinstance(arguments[3], int) else None
+    return in_one_program(
+        *arguments, function=_program, form=form, static_k=static_k, config=config
     )
 
 
@@ -173,7 +160,7 @@ def solve_packing(
         tol: The relative gap at which the solver stops.
         config: Its `dense_limit` and `max_iterations` apply.
     """
-    return _call(_optimise, key, C, D, k, tol, config)
+    return _call(key, C, D, k, form=_optimise, tol=tol, config=config)
 
 
 def packing_covering_decision(
@@ -190,4 +177,4 @@ def packing_covering_decision(
     The arguments are those of `solve_packing`. The loop stops as soon as either certificate holds,
     which is far sooner than `solve_packing` when the optimum is not near 1.
     """
-    return _call(_decide, key, C, D, k, tol, config)
+    return _call(key, C, D, k, form=_decide, tol=tol, config=config)

@@ -1,13 +1,13 @@
-"""The working step sizes that both solver loops share."""
+"""The working step sizes that the solvers share."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal.records import record
 from jldme._numerics import matmul
-from jldme._record import record
-from jldme.linalg._matrices import Matrix, add, times
+from jldme.linalg._matrices import FactoredMatrix, add, times
 
 # After t iterations the gain is COOLING * t times the constraint matrix over its norm.
 COOLING = 2.0
@@ -45,7 +45,9 @@ def blend(average: Array, new: Array, iteration: Array) -> Array:
     return average + _rate(iteration, new.dtype) * (new - average)
 
 
-def blend_matrices(average: Matrix, new: Matrix, iteration: Array, k: int | Array) -> Matrix:
+def blend_matrices(
+    average: FactoredMatrix, new: FactoredMatrix, iteration: Array, k: int | Array
+) -> FactoredMatrix:
     """The same for the matrix player's moves."""
     rate = _rate(iteration, new.trace().dtype)
     return add(times(average, 1 - rate), times(new, rate), k)

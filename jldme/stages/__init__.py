@@ -1,6 +1,19 @@
-"""The stages of `output_list`, for studying or recombining them."""
+"""The stages of `output_list`, and the parts of its search, for studying or replacing them."""
 
-from jldme.stages._api import descend_cost, list_loop, merge, refine, remove_weight, warm_start
+from jldme.stages._api import cover, draw_sample, measure, merge, refine, search, shortlist
+from jldme.stages._costs import certified_cost, evaluate, printed_cost, rough_cost, trace_cost
 from jldme.stages._entries import Entries
+from jldme.stages._parts import CostRule, ProbeRule, Problem, RemovalRule, Solution
+from jldme.stages._probes import cheapest_probe, probe_at_mean, probe_by_bounds
+from jldme.stages._removal import nearer_half, within_twice_the_median
+from jldme.stages._sample import SearchSample
+from jldme.stages._search_api import descend_cost, list_loop, remove_weight, warm_start
+from jldme.stages._shortlist import Shortlist
 
-__all__ = ["Entries", "descend_cost", "list_loop", "merge", "refine", "remove_weight", "warm_start"]
+__all__ = [
+    "CostRule", "Entries", "ProbeRule", "Problem", "RemovalRule", "SearchSample", "Shortlist",
+    "Solution", "certified_cost", "cheapest_probe", "cover", "descend_cost", "draw_sample",
+    "evaluate", "list_loop", "measure", "merge", "nearer_half", "printed_cost", "probe_at_mean",
+    "probe_by_bounds", "refine", "remove_weight", "rough_cost", "search", "shortlist", "trace_cost",
+    "warm_start", "within_twice_the_median",
+]  # fmt: skip

@@ -1,16 +1,12 @@
-"""Lower bounds on the costs of many probes at once, over the whole budget.
-
-For any level t, a unit of weight scores at least `t - sum_i b_i max(t - score_i, 0)`. That is the
-dual of choosing the cheapest unit, and it is tight at the score where that unit ends.
-"""
+"""Lower bounds on the costs of many probes at once, over the whole budget."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import record
 from jldme._numerics import matmul
-from jldme._record import CACHE, record
-from jldme._weights import UNIT
+from jldme._weights import UNIT, dual_bound
 
 # Products with fewer rows at once would spend their time on reading the probes.
 _FEWEST_ROWS = 256
@@ -29,7 +25,7 @@ class Points:
 def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tuple[Array, Array]:
     """Each probe's bound at its level, and the budget that scores below that level."""
     n = len(budget)
-    size = min(n, max(2 * CACHE // len(levels), _FEWEST_ROWS))
+    size = min(n, max(2 * loops.CACHE // len(levels), _FEWEST_ROWS))
     left = jnp.column_stack(
         [2 * probes.coordinates, levels - probes.squares, -jnp.ones_like(levels)]
     )
@@ -41,17 +37,13 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
             lax.dynamic_slice_in_dim(x, start, size)
             for x in (rows.coordinates, rows.squares, budget)
         )
-        room = jnp.where(start + jnp.arange(size, dtype=start.dtype) >= i * size, room, 0)[None]
+        room = jnp.where(start + jnp.arange(size, dtype=start.dtype) >= i * size, room, 0)
         # One product gives each level less each score.
-        below = matmul(left, jnp.column_stack([points, jnp.ones_like(squares), squares]).T)
-        saved, mass = room * jnp.maximum(below, 0), jnp.where(below > 0, room, 0)
-        return sums[0] + saved.sum(1), sums[1] + mass.sum(1)
+        gaps = matmul(left, jnp.column_stack([points, jnp.ones_like(squares), squares]).T)
+        return dual_bound(sums[0], gaps, room), sums[1] + jnp.where(gaps > 0, room[None], 0).sum(1)
 
-    sums = jnp.zeros_like(levels), jnp.zeros_like(levels)
-    saved, mass = (
-        add_block(0, sums) if size == n else _loops.fori_loop(0, -(-n // size), add_block, sums)
-    )
-    return UNIT * levels - saved, mass
+    sums = UNIT * levels, jnp.zeros_like(levels)
+    return add_block(0, sums) if size == n else loops.fori_loop(0, -(-n // size), add_block, sums)
 
 
 @record
@@ -78,6 +70,6 @@ def bounds_up_to(probes: Points, rows: Points, budget: Array, bar: Array) -> Bis
     start = Bisection(
         bounds=zeros, levels=zeros + _FIRST_LEVEL * bar, stride=jnp.full_like(bar, _FIRST_STRIDE)
     )
-    return _loops.while_loop(
+    return loops.while_loop(
         lambda s: (s.bounds.min() < bar) & (s.stride >= _LAST_STRIDE), bisect, start
     )

@@ -3,16 +3,38 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, divide, weighted_mean
-from jldme._record import map_in_batches, record
-from jldme._weights import as_uniform, compact
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._numerics import as_scale, divide
+from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
 from jldme.stages._entries import SPREAD_FAILURE, Entries
+from jldme.stages._parts import Problem, Solution
+from jldme.stages._warm_start import Start
 
 _POWER_STEPS = 12
+# Half a unit, less what rounding and a solver's tolerance may take from it.
+_LEAST_MASS = 0.47
 # So many radii and spreads hold nearly all of a group whose tail has not been measured.
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
+
+
+@record
+class Descent:
+    """A sanitizing tuple `(mu_hat, w_hat)` on the rows in sight, its `start` and its `last` solution."""
+
+    mu_hat: Array
+    w_hat: Array
+    last: Solution
+    start: Start
+
+    def breaks_protocol(self, problem: Problem) -> Array | bool:
+        """Whether the user's parts have left what the search cannot go on with."""
+        if not problem.plan.own_parts:
+            return False
+        within = ((self.w_hat >= 0) & (UNIT * self.w_hat <= problem.budget)).all()
+        return ~(within & (self.w_hat.sum() >= _LEAST_MASS) & (self.last.log_cost < jnp.inf))
 
 
 @record
@@ -21,7 +43,7 @@ class Cores:
 
     Attributes:
         means: The exact means of the removed weights.
-        mass: Their sums, in units of budget; 0 for a round that did not run.
+        mass: Their sums, in units of budget; 0 for a round that did not run, NaN for a faulty one.
         index: The places of some rows that were drawn by those weights.
         kept: The weights that those rows stand for.
     """
@@ -32,37 +54,43 @@ class Cores:
     kept: Array
 
 
-def no_cores(rounds: int, drawn: int, X: Array) -> Cores:
+def no_cores(problem: Problem) -> Cores:
+    (n, d), plan = problem.X.shape, problem.plan
+    drawn = min(plan.in_sight(n) or n, plan.support(n))
     means, mass, kept = (
-        jnp.zeros((rounds, *shape), X.dtype) for shape in (X.shape[1:], (), (drawn,))
+        jnp.zeros((plan.rounds, *shape), problem.X.dtype) for shape in ((d,), (), (drawn,))
     )
     return Cores(means=means, mass=mass, index=kept.astype(jnp.int32), kept=kept)
 
 
-def as_core(key: Array, X: Array, weights: Array, places: Array, most: int) -> Cores:
-    """The core, without a leading axis, of weights on rows that have these places in the search."""
-    index, kept = compact(as_uniform(key, X.dtype), weights, most)
+def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
+    """The core of one round, without a leading axis."""
+    most, sight, mass = problem.plan.support(len(problem.X)), found.start.sight, found.w_hat.sum()
+    index, kept = compact(as_uniform(key, mass.dtype), found.w_hat, most)
     return Cores(
-        means=weighted_mean(X, weights), mass=weights.sum(), index=places[index], kept=kept
+        means=found.mu_hat,
+        mass=jnp.where(found.breaks_protocol(problem), jnp.nan, mass),
+        index=index.astype(jnp.int32) if sight is None else sight[index],
+        kept=kept,
     )
 
 
 def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
-    """The cores as entries, with the lengths of their drawn rows."""
+    """The cores as entries, with the lengths of their drawn rows. After a fault none is valid."""
     margin = power_method_margin(len(gaussian), _POWER_STEPS, SPREAD_FAILURE)
 
     def entry(core: Cores) -> Entries:
         share = divide(core.kept, core.kept.sum())
         rows = jnp.where(share[:, None] > 0, X[core.index] - core.means[None], 0)
-        unit = as_unit(jnp.abs(rows).max())
-        rows = jnp.sqrt(share)[:, None] * rows / unit
+        scale = as_scale(jnp.abs(rows).max())
+        rows = jnp.sqrt(share)[:, None] * rows / scale
         trace = jnp.square(rows).sum()
         top = top_variance(rows, trace, gaussian, _POWER_STEPS)
         variances = jnp.clip(jnp.stack([trace, top, top * margin]), 0, trace)
-        radius, spread, bound = unit * jnp.sqrt(variances)
+        radius, spread, bound = scale * jnp.sqrt(variances)
         return Entries(
             means=core.means,
-            weight=core.mass * alpha / 2,
+            weight=jnp.where(jnp.isnan(cores.mass).any(), 0, core.mass * alpha / 2),
             count=divide(1, jnp.square(share).sum()),
             radius=radius,
             spread=spread,
@@ -70,4 +98,4 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
             reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
         )
 
-    return map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1])
+    return loops.map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1])

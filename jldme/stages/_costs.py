@@ -2,17 +2,19 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_unit, norm
-from jldme._rows._frame import Frame, centre
-from jldme._weights import as_uniform, cheapest
+from jldme._numerics import as_scale, matmul, norm
+from jldme._weights import UNIT, as_uniform, cheapest
+from jldme.linalg._bounds import leading_sum
+from jldme.linalg._kernel import Purpose
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import exact_eigenpairs, subspace_iteration
-from jldme.sdp._bracket import trace_bracket
+from jldme.sdp._centred import Centred, CostProblem, centre, trace_bracket
 from jldme.sdp._lambda_search import lambda_search
-from jldme.sdp._rough_saddle import rough_saddle_point
+from jldme.sdp._stopping import solve_roughly
 from jldme.stages._parts import REMOTE, Problem, Solution
 
 # A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
@@ -26,7 +28,7 @@ def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
     lengths = jnp.where(problem.budget > 0, lengths, jnp.inf)
     weights = cheapest(lengths, problem.budget, rough=True)
     root = norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
-    squares = jnp.minimum(jnp.square(lengths / as_unit(root)), REMOTE)
+    squares = jnp.minimum(jnp.square(lengths / as_scale(root)), REMOTE)
     return Solution(
         probe=probe,
         log_cost=2 * jnp.log(root),
@@ -41,7 +43,7 @@ def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
 
 def _solution(
     problem: Problem,
-    frame: Frame,
+    centred: Centred,
     *,
     share: Array,
     cost: Array,
@@ -50,7 +52,7 @@ def _solution(
     coordinates: Array,
     scores: Array | None = None,
 ) -> Solution:
-    """From lengths in the frame's scale, and a basis that may have spare columns.
+    """From lengths at the scale of the centred rows, and a basis that may have spare columns.
 
     What lies outside V counts with this `share`.
     """
@@ -58,15 +60,15 @@ def _solution(
     basis, coordinates = (
         jnp.where(in_rank, x[:, : problem.plan.rank], 0) for x in (basis, coordinates)
     )
-    inside, scale = jnp.square(coordinates).sum(-1), as_unit(cost)
+    inside, scale = jnp.square(coordinates).sum(-1), as_scale(cost)
     share = jnp.where((basis != 0).any(), share, 1)
     outside, scores = (
-        jnp.where(frame.budget > 0, jnp.clip(squares / scale, 0, REMOTE), REMOTE)
-        for squares in (share * (frame.squares - inside), inside if scores is None else scores)
+        jnp.where(centred.budget > 0, jnp.clip(squares / scale, 0, REMOTE), REMOTE)
+        for squares in (share * (centred.squares - inside), inside if scores is None else scores)
     )
     return Solution(
-        probe=frame.origin,
-        log_cost=frame.log_square(cost),
+        probe=centred.origin,
+        log_cost=centred.log_square(cost),
         weights=weights,
         basis=basis,
         coordinates=jnp.clip(coordinates / jnp.sqrt(scale), -(REMOTE**0.5), REMOTE**0.5),
@@ -75,50 +77,86 @@ def _solution(
     )
 
 
+def _posed(problem: Problem, probe: Array, purpose: Purpose) -> CostProblem:
+    centred = centre(problem.X, problem.budget, probe)
+    return CostProblem(centred, problem.rank, problem.plan.kernel(purpose))
+
+
 def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
     """ApproxCost as a saddle point, in a few long steps."""
-    plan, frame = problem.plan, centre(problem.X, problem.budget, probe)
+    posed = _posed(problem, probe, "rough")
     # The honest rows' trace is at most sigma^2 times d, and times their number, which is 2 / budget.
     share = problem.rank.astype(probe.dtype) * jnp.maximum(1 / len(probe), problem.budget.max() / 2)
     share = jnp.minimum(share, 1)
-    start = trace_bracket(frame, problem.rank, problem.guess, rough=True)
-    found = rough_saddle_point(
-        frame,
+    start = trace_bracket(posed, rough=True)
+    found = solve_roughly(
+        posed,
         dataclasses.replace(start, lower=share * start.upper),
-        problem.rank,
-        kernel=plan.kernel,
-        support=plan.support(len(problem.X)),
+        guess=problem.guess,
+        support=problem.plan.support(len(problem.X)),
         offset=as_uniform(key, probe.dtype),
-        ceiling=frame.square(log_ceiling),
+        ceiling=posed.centred.square(log_ceiling),
     )
-    return _solution(problem, frame, share=share, **vars(found))
+    return _solution(problem, posed.centred, share=share, **vars(found))
 
 
-def certified_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """ApproxCost by the paper's search over lambda, and the top eigenspace of its weights."""
-    plan, frame = problem.plan, centre(problem.X, problem.budget, probe)
-    found = lambda_search(
-        key,
-        frame,
-        trace_bracket(frame, problem.rank, problem.guess),
-        problem.rank,
-        _TOL,
-        plan.kernel,
-        plan.config.max_iterations,
-        frame.square(log_ceiling),
-    )
-    moment = second_moment(frame.rows, found.weights, plan.kernel.dense)
+def _with_top_space(
+    key: Array, problem: Problem, posed: CostProblem, weights: Array, cost: Array | None
+) -> Solution:
+    """The paper's V for these weights. Without a cost, theirs is taken from its eigenvalues."""
+    centred, share = posed.centred, problem.rank.astype(weights.dtype) / posed.kernel.dim
+    moment = second_moment(centred.rows, weights, posed.kernel.dense)
     top = (
-        subspace_iteration(moment, problem.guess, _POWER_STEPS)
+        subspace_iteration(moment, posed.kernel.first_guess(key, weights.dtype), _POWER_STEPS)
         if callable(moment)
         else exact_eigenpairs(moment)
     )
+    if cost is None:
+        least = share * matmul(weights, centred.squares)
+        cost = jnp.maximum(leading_sum(top.values, problem.rank), least)
+    coordinates = matmul(centred.rows, top.vectors)
     return _solution(
         problem,
-        frame,
-        share=problem.rank.astype(probe.dtype) / len(probe),
-        cost=found.upper,
-        weights=found.weights,
+        centred,
+        share=share,
+        cost=cost,
+        weights=weights,
         basis=top.vectors,
-        coordinates=frame.times(top.vectors),
+        coordinates=coordinates,
     )
+
+
+def _by_lambda_search(
+    key: Array, problem: Problem, posed: CostProblem, log_ceiling: Array, printed: bool
+) -> Solution:
+    solver_key, space_key = jax.random.split(key)
+    found = lambda_search(
+        solver_key,
+        posed,
+        trace_bracket(posed),
+        tol=_TOL,
+        max_iterations=problem.plan.config.max_iterations,
+        ceiling=posed.centred.square(log_ceiling),
+        printed=printed,
+    )
+    return _with_top_space(space_key, problem, posed, found.weights, found.upper)
+
+
+def certified_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
+    """ApproxCost by the paper's search over lambda, on a packing solver that clips to the budget."""
+    return _by_lambda_search(key, problem, _posed(problem, probe, "certified"), log_ceiling, False)
+
+
+def printed_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
+    """ApproxCost by the whole printed chain, from the search over lambda down to the power method."""
+    return _by_lambda_search(key, problem, _posed(problem, probe, "printed"), log_ceiling, True)
+
+
+def evaluate(key: Array, problem: Problem, probe: Array, weights: Array) -> Solution:
+    """The solution that these weights make: their cost about the probe, and their top subspace."""
+    posed = _posed(problem, probe, "certified")
+    found = _with_top_space(key, problem, posed, weights, None)
+    # The centred rows leave out those without budget, and those too far for any cheap solution.
+    within = ((weights >= 0) & (UNIT * weights <= posed.centred.budget)).all()
+    feasible = within & (jnp.abs(weights.sum() - 1) <= _TOL / 2)
+    return dataclasses.replace(found, log_cost=jnp.where(feasible, found.log_cost, jnp.inf))

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal.records import public_record
 from jldme._numerics import divide, norm
-from jldme._result import public_record
 
 SPREAD_FAILURE = 1e-3
 # Repeated rows lie exactly at the reach of a join, and rounding must not put them beyond it.
@@ -15,7 +15,7 @@ _MARGIN = 1.001
 
 @public_record
 class Entries:
-    """Groups of rows, one on each place of the leading axis. Lengths are in the data's units.
+    """Groups of rows, one on each place of the leading axis.
 
     Attributes:
         means: `(slots, d)` weighted means.

@@ -1,94 +1,97 @@
-"""OutputList and DescendCost, in the paper's notation. Every route runs these two loops."""
+"""OutputList and DescendCost, in the paper's notation. Every route runs these two loops.
+
+A comment that starts with a bar is the paper's line. The routes differ only in their `parts`, which
+`_routes.py` lists, and `docs/algorithm.md` gives the reason for each departure from the print.
+"""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
-from jldme._progress import show_progress
-from jldme._record import choose, put, record, zeros_like_result
+from jldme._internal import loops
+from jldme._internal.messages import report_progress
+from jldme._internal.records import choose, put, record
+from jldme._numerics import weighted_mean
 from jldme._weights import UNIT
-from jldme.stages._cores import Cores, as_core, no_cores
+from jldme.stages._cores import Cores, Descent, as_core, no_cores
 from jldme.stages._parts import Parts, Problem, Solution
-from jldme.stages._warm_start import Pool, Start, warm_start, without_spent
-
-
-@record
-class _Descent:
-    """The `best` solution after `t` steps, and whether the last of them was a `success`."""
-
-    best: Solution
-    t: Array
-    success: Array
-
-
-def descend_cost(
-    keys: Array, problem: Problem, start: Start, parts: Parts
-) -> tuple[Solution, Array]:
-    """The last iterate, and the weight w-hat to remove. There is one key for each step."""
-
-    def step(state: _Descent) -> _Descent:
-        key = jax.random.clone(keys)[state.t]
-        new = parts.choose_probe(key, problem, state.best, cost)
-        success = new.log_cost < state.best.log_cost + problem.log_progress
-        return _Descent(best=choose(success, new, state.best), t=state.t + 1, success=success)
-
-    cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
-    blank = zeros_like_result(cost, keys[0], problem, start.probe, start.root)
-    first = dataclasses.replace(
-        blank, probe=start.probe, log_cost=blank.log_cost + jnp.inf, weights=start.weights
-    )
-    state = _Descent(best=first, t=jnp.int32(0), success=jnp.array(True))
-    last = _loops.while_loop(lambda s: s.success & (s.t < len(keys)), step, state).best
-    return last, parts.remove_weight(last.weights, last.squares)
+from jldme.stages._warm_start import Probes, warm_start
 
 
 @record
 class _Search:
-    """The list `L` after `q` rounds, the budget `b` that they have left, and the `pool` of probes."""
+    """The list `L` after `q` rounds, the budget `b` that they left, and the warm start's `probes`."""
 
     L: Cores
     q: Array
     b: Array
-    pool: Pool
+    probes: Probes
 
 
-def output_list(
-    keys: Array, problem: Problem, pool: Pool, parts: Parts, in_sight: int | None
-) -> Cores:
-    """One core for each round, until less than a unit of budget is left. Each has a row of keys.
-
-    With an even budget, a trace's descent needs only the `in_sight` rows nearest to its start.
-    """
-    X, plan = problem.X, problem.plan
+def output_list(keys: Array, problem: Problem, probes: Probes, parts: Parts) -> Cores:
+    """OutputList(X, alpha): one core for each round. There is a row of keys for each."""
 
     def unfinished(state: _Search) -> Array:
-        return (state.b.sum() >= UNIT) & (state.q < plan.rounds)
+        # | while |b|_1 > 0
+        return (state.b.sum() >= UNIT) & (state.q < problem.plan.rounds)
 
     def one_round(state: _Search) -> _Search:
-        own = jax.random.clone(keys)[state.q]
-        start = warm_start(state.pool, dataclasses.replace(problem, budget=state.b), in_sight)
-        seen = slice(None) if start.sight is None else start.sight
-        near = dataclasses.replace(problem, X=X[seen], budget=state.b[seen])
-
-        _, w_hat = descend_cost(own[1:], near, start, parts)
-        core = as_core(own[0], near.X, w_hat, places[seen], plan.support(len(X)))
-        b = jnp.maximum(state.b.at[seen].add(-w_hat), 0)
-
-        if in_sight is not None:
-            # Slivers would fill the sight of later descents. These lie within the core's ball.
-            b = jnp.where(b < problem.budget / 2, 0, b)
-        pool = without_spent(start, dataclasses.replace(problem, budget=b), core.means)
-        state = _Search(L=put(state.L, state.q, core), q=state.q + 1, b=b, pool=pool)
-        if plan.config.progress:
-            done = jnp.where(unfinished(state), 1 - b.sum() / problem.budget.sum(), 1)
-            jax.debug.callback(functools.partial(show_progress, task="search"), done)
+        own, left = loops.key_at(keys, state.q), dataclasses.replace(problem, budget=state.b)
+        # | (mu_hat, w_hat) = DescendCost(X, b)
+        found = descend_cost(own[1:], left, state.probes, parts)
+        # | L = L + {mu_hat}
+        L = put(state.L, state.q, as_core(own[0], left, found))
+        # | b = b - w_hat
+        b = found.start.spend(state.b, found.w_hat)
+        probes = found.start.probes_left(problem.X, b, found.mu_hat)
+        state = _Search(L=L, q=state.q + 1, b=b, probes=probes)
+        if problem.plan.config.progress:
+            spent = 1 - b.sum() / problem.budget.sum()
+            report_progress(jnp.where(unfinished(state), spent, 1), "search")
         return state
 
-    places = jnp.arange(len(X), dtype=jnp.int32)
-    L = no_cores(plan.rounds, min(in_sight or len(X), plan.support(len(X))), X)
-    state = _Search(L=L, q=jnp.int32(0), b=problem.budget, pool=pool)
-    return _loops.while_loop(unfinished, one_round, state).L
+    # | b_i = 2 / (alpha n), L = {}
+    state = _Search(L=no_cores(problem), q=jnp.int32(0), b=problem.budget, probes=probes)
+    return loops.while_loop(unfinished, one_round, state).L
+
+
+@record
+class _Iterate:
+    """The `solution` (theta, nu, w_bar, V) after `t` steps, and whether the last was a `success`."""
+
+    solution: Solution
+    t: Array
+    success: Array
+
+
+def descend_cost(keys: Array, problem: Problem, probes: Probes, parts: Parts) -> Descent:
+    """DescendCost(X, b): a sanitizing tuple. There is one key for each step."""
+    approx_cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
+
+    # | (theta_1, nu_1, w_bar_1) = WarmStart(X, alpha)
+    start = warm_start(problem, probes)
+    problem = start.in_sight(problem)
+    # | theta_0 = infinity
+    unsolved = loops.zeros_like_result(approx_cost, keys[0], problem, start.probe, start.root)
+    first = dataclasses.replace(
+        unsolved, probe=start.probe, weights=start.weights, log_cost=unsolved.log_cost + jnp.inf
+    )
+
+    def step(last: _Iterate) -> _Iterate:
+        # | V = the top l eigenspace of sum_i w_bar_i (x_i - nu) (x_i - nu)^T
+        # | pick y_1, ..., y_p from {nu + P_V (x_i - nu)}
+        # | (theta_j, w_bar_j) = ApproxCost(y_j) for all j, and nu = the y_j of least theta_j
+        new = parts.choose_probe(loops.key_at(keys, last.t), problem, last.solution, approx_cost)
+        success = new.log_cost < last.solution.log_cost + problem.log_progress
+        return _Iterate(solution=choose(success, new, last.solution), t=last.t + 1, success=success)
+
+    # | while theta_t <= 0.5 theta_(t-1)
+    state = _Iterate(solution=first, t=jnp.int32(0), success=jnp.array(True))
+    T = loops.while_loop(lambda last: last.success & (last.t < len(keys)), step, state).solution
+
+    # | order the rows by |P_V (x_i - nu_T)|, and let w_hat be the first half of w_bar_T
+    w_hat = parts.remove_weight(T.weights, T.squares)
+    # | mu_hat = nu_T
+    return Descent(mu_hat=weighted_mean(problem.X, w_hat), w_hat=w_hat, last=T, start=start)

@@ -7,15 +7,15 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal.records import public_record
 from jldme._numerics import matmul
-from jldme._record import record
 from jldme.stages._plan import Plan
 
 # In place of a squared length that is out of range. Sums of many such stay finite.
 REMOTE = 1e24
 
 
-@record
+@public_record
 class Problem:
     """What one descent works on.
 
@@ -23,8 +23,8 @@ class Problem:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.
         budget: `(n,)`, the paper's b, with a sum of at least 1.
         rank: The rank of the cost, the paper's l. It may be traced.
-        guess: The random block that every search for eigenvectors starts from.
-        plan: The static sizes.
+        guess: The random block that rough searches for eigenvectors start from.
+        plan: The static sizes. Its contents are private.
     """
 
     X: Array
@@ -36,10 +36,10 @@ class Problem:
     @property
     def log_progress(self) -> float:
         """A step counts if it changes the logarithm of the cost by this negative amount."""
-        return math.log(self.plan.route.progress)
+        return math.log(self.plan.progress)
 
 
-@record
+@public_record
 class Solution:
     """A probe, its cost, and the rows as seen from it. Lengths are over the root of the cost.
 
@@ -112,7 +112,7 @@ class RemovalRule(Protocol):
     def __call__(self, weights: Array, squares: Array, /) -> Array: ...
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Parts:
     """The three rules that a descent is made of."""
 

@@ -1,27 +1,29 @@
-"""The static sizes and working constants of one decoding, for either route."""
+"""The static sizes and working constants of one decoding, for any route."""
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._config import Config
-from jldme._rows._held import is_large, padded_size
-from jldme._status import Status, first_failure
-from jldme.linalg._kernel import Kernel, choose_kernel
-from jldme.sdp._rough_saddle import ROUGH_TOL
+from jldme._config import PARTS, Config
+from jldme._internal.rows import padded_size
+from jldme._status import Status
+from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
+from jldme.sdp._stopping import ROUGH_TOL
 
 # Rounding must not turn 2 / 0.1 into 21.
 SLACK = 1 - 1e-6
 # Rows that hold m units of budget get no probe of the warm start with probability exp(-8 m).
 PROBES_PER_UNIT = 8
+# A descent goes on while each step cuts the cost to this part. On the fast route a smaller gain will
+# do, which costs more steps and only makes a stop say more.
+_PROGRESS, _FAST_PROGRESS = 0.5, 0.9
 # The chance that any step of any round draws no probe from a given unit of budget.
 _PROBE_FAILURE = 1e-3
 # A trace's descent sees the rows of this many units about its start, and no fewer than the second.
 _UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
-# A sample within both limits is searched so quickly that a smaller one is not worth compiling.
-_FEW_ROWS, _FEW_VALUES = 512, 2**17
 
 
 def units(alpha: float) -> int:
@@ -34,28 +36,12 @@ def rank_for(alpha: Array, dim: int) -> Array:
     return jnp.minimum(jnp.ceil(2 / alpha * SLACK), dim).astype(jnp.int32)
 
 
-def alpha_status(alpha: Array, plan: "Plan", too_few_rows: Array | bool = False) -> Array:
-    """Whether a traced alpha is in range, and fits the plan."""
-    return first_failure(
+def alpha_faults(alpha: Array, plan: "Plan") -> tuple[tuple[Array, Status], ...]:
+    """Whether a traced alpha is out of range, and whether it is below the plan's floor."""
+    return (
         (~((alpha > 0) & (alpha <= 1)), Status.BAD_ALPHA),
         (alpha < plan.floor * SLACK, Status.ALPHA_BELOW_FLOOR),
-        (too_few_rows, Status.TOO_FEW_ROWS),
     )
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Route:
-    """The choices in which the default route departs from the paper's.
-
-    Attributes:
-        progress: A descent goes on while each step cuts the cost to this part.
-        rough: Whether rows may be sampled and spectra sketched without certificates.
-        refines: Whether the cores become a short list of refined entries, or are listed as they are.
-    """
-
-    progress: float
-    rough: bool
-    refines: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,17 +50,31 @@ class Plan:
 
     Attributes:
         config: The user's settings.
-        route: The choices that `config.route` names.
         units: `ceil(2 / alpha)` at the smallest alpha that may be passed.
         dim: The number of columns.
         floor: That alpha, if alpha is traced. Concrete alphas with equal `units` share a program.
+        even: Whether every budget is 0 or at least `2 / (alpha n)`.
     """
 
     config: Config
-    route: Route
     units: int
     dim: int
     floor: float = 0.0
+    even: bool = True
+
+    @property
+    def fast(self) -> bool:
+        return self.config.route == "fast"
+
+    @property
+    def own_parts(self) -> dict[str, Any]:
+        """The rules that the user has set, by name."""
+        rules = {name: getattr(self.config, name) for name in PARTS}
+        return {name: rule for name, rule in rules.items() if rule is not None}
+
+    @property
+    def progress(self) -> float:
+        return _FAST_PROGRESS if self.fast else _PROGRESS
 
     @property
     def rounds(self) -> int:
@@ -83,14 +83,14 @@ class Plan:
 
     @property
     def capacity(self) -> int:
-        return self.units if self.route.refines else self.rounds
+        return self.units if self.fast else self.rounds
 
     @property
     def rank(self) -> int:
         return min(self.units, self.dim)
 
     @property
-    def pool(self) -> int:
+    def first_probes(self) -> int:
         """How many rows the warm start draws, once for the whole search."""
         return PROBES_PER_UNIT * self.units
 
@@ -102,36 +102,36 @@ class Plan:
     @property
     def steps(self) -> int:
         """After so many steps, a warm start's cost of `d sigma^2` is down to the paper's base case."""
-        return 2 + math.ceil(math.log(self.dim) / -math.log(self.route.progress))
+        return 2 + math.ceil(math.log(self.dim) / -math.log(self.progress))
 
-    @property
-    def kernel(self) -> Kernel:
-        return choose_kernel(self.dim, self.rank, self.config.dense_limit, rough=self.route.rough)
+    def kernel(self, purpose: Purpose) -> Kernel:
+        return choose_kernel(self.dim, self.rank, self.config.dense_limit, purpose)
 
     @property
     def cost_is_trace(self) -> bool:
         """Whether the rank is known to be so near d that the trace is within the rough tolerance."""
-        return self.route.rough and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
+        usual = self.fast and self.config.cost is None
+        return usual and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
 
     def sample_size(self, n: int) -> int:
         """How many rows the search gets, padding included. It takes few values as n varies."""
-        if not self.route.rough or self.config.sample_inliers is None:
-            return padded_size(n, self.dim) if self.route.rough else n
+        if not self.fast:
+            return n
+        whole = padded_size(n, self.dim)
+        if self.config.sample_inliers is None:
+            return whole
         inliers = max(self.config.sample_inliers, self.dim // 3)
-        size = max(inliers * self.units // 2, 4 * self.dim)
-        while (
-            (size + 1) // 2 >= n
-            and (size > _FEW_ROWS or size * self.dim > _FEW_VALUES)
-            and size > 1
-        ):
-            size = (size + 1) // 2
-        return min(size, padded_size(n, self.dim)) if is_large(n, self.dim) else size
+        return min(max(inliers * self.units // 2, 4 * self.dim), whole)
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""
-        return min(n, max(4 * n // self.units, 64)) if self.route.rough else n
+        return min(n, max(4 * n // self.units, 64)) if self.fast else n
 
     def in_sight(self, n: int) -> int | None:
-        """How many of `n` rows with an even budget a descent needs to see; `None` for all."""
+        """How many of `n` rows a descent needs to see; `None` for all."""
         rows = max(_UNITS_IN_SIGHT * n // self.units, _FEWEST_IN_SIGHT)
-        return min(rows, n) if self.cost_is_trace else None
+        return min(rows, n) if self.even and self.cost_is_trace and not self.own_parts else None
+
+
+def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:
+    return Plan(config, units(floor), dim, 0.0 if isinstance(alpha, float) else floor)

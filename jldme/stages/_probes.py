@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import choose, record
 from jldme._numerics import matmul, weighted_mean
-from jldme._record import record, update_if
 from jldme._weights import as_uniform, draw
 from jldme.stages._bounds import Points, bounds_up_to
 from jldme.stages._parts import REMOTE, CostRule, Problem, Solution
@@ -28,13 +28,26 @@ _TWIN = 1 / 12
 _LEVEL_ERROR = 1.1
 
 
+def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
+    """The paper's rule: solve the projections of many random rows, and keep the cheapest."""
+    keys = jax.random.split(key, (2, problem.plan.probes))
+    rows = draw(problem.budget, as_uniform(keys[0], problem.budget.dtype))
+
+    def solve(j: Array, best: Solution) -> Solution:
+        ceiling = jnp.minimum(best.log_cost, current.log_cost + problem.log_progress)
+        new = cost(loops.key_at(keys[1], j), problem, current.project(problem.X[rows[j]]), ceiling)
+        return choose(new.log_cost < best.log_cost, new, best)
+
+    return loops.fori_loop(0, len(rows), solve, current)
+
+
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
     """The mean of the present weights. For a trace, the warm start has ruled out the other rows."""
     mean = weighted_mean(problem.X, current.weights)
     return cost(key, problem, mean, current.log_cost + problem.log_progress)
 
 
-def _surcharge(current: Solution, failed: Solution, row: Array) -> Array:
+def _extra_squares(current: Solution, failed: Solution, row: Array) -> Array:
     """What the solve at one row's projection proves about every row's length outside V."""
     ratio = jnp.exp(jnp.minimum(failed.log_cost - current.log_cost, math.log(REMOTE)) / 2)
     inside = jnp.square(current.coordinates - current.coordinates[row][None]).sum(-1)
@@ -43,7 +56,7 @@ def _surcharge(current: Solution, failed: Solution, row: Array) -> Array:
 
 
 @record
-class _Contest:
+class _Step:
     """The search for a cheaper probe.
 
     Attributes:
@@ -67,19 +80,19 @@ class _Contest:
     going: Array
 
 
-def _screened(problem: Problem, current: Solution, state: _Contest) -> _Contest:
+def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
     """Draw rows near the present probe in V, and bound their costs over the whole budget."""
     budget, squares, guessing = problem.budget, current.squares, state.tries == 0
-    keys = jax.random.split(jax.random.clone(state.keys)[1], 2 + len(state.index))
+    keys = jax.random.split(loops.key_at(state.keys, 1), 2 + len(state.index))
     local = jnp.where(squares - current.outside <= _LOCAL**2, budget, 0)
     index = jnp.where(guessing, draw(local, as_uniform(keys[2:], budget.dtype)), state.index)
     widest = matmul(current.weights, jnp.square(current.coordinates)).max(initial=0)
     bar = jnp.where(guessing, jnp.maximum(_NOISE * widest, _BAR), _BAR)
     solved = state.tries > 1
     points = current.coordinates[index]
-    surcharge = jnp.where(solved, _surcharge(current, state.found, state.row), 0)
+    extra = jnp.where(solved, _extra_squares(current, state.found, state.row), 0)
     probes = Points(coordinates=points, squares=jnp.square(points).sum(-1))
-    rows = Points(coordinates=current.coordinates, squares=squares + surcharge)
+    rows = Points(coordinates=current.coordinates, squares=squares + extra)
     new = bounds_up_to(probes, rows, budget, bar)
     twins = jnp.square(points - current.coordinates[state.row][None]).sum(-1) <= _TWIN**2
     bounds = jnp.where(solved & twins, jnp.inf, jnp.fmax(new.bounds, state.bounds))
@@ -101,18 +114,18 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
     count, whole = problem.plan.probes, current.whole
     ceiling = current.log_cost + problem.log_progress
 
-    def solve(state: _Contest) -> _Contest:
+    def solve(state: _Step) -> _Step:
         mean = weighted_mean(problem.X, state.about)
         probe = jnp.where(state.tries == 0, mean, current.project(problem.X[state.row]))
-        found = cost(jax.random.clone(state.keys)[0], problem, probe, ceiling)
+        found = cost(loops.key_at(state.keys, 0), problem, probe, ceiling)
         going = ~(found.log_cost < ceiling) & ~whole & (state.tries < count)
         return dataclasses.replace(state, found=found, tries=state.tries + 1, going=going)
 
-    def turn(state: _Contest) -> _Contest:
-        state = update_if(~whole, functools.partial(_screened, problem), state, current)
-        return update_if(state.going, solve, state)
+    def turn(state: _Step) -> _Step:
+        state = loops.update_if(~whole, functools.partial(_screened, problem), state, current)
+        return loops.update_if(state.going, solve, state)
 
-    start = _Contest(
+    start = _Step(
         found=current,
         bounds=jnp.zeros(count, ceiling.dtype),
         row=jnp.int32(0),
@@ -123,4 +136,4 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
         tries=jnp.int32(0),
         going=current.log_cost > -jnp.inf,
     )
-    return _loops.while_loop(lambda state: state.going, turn, start).found
+    return loops.while_loop(lambda state: state.going, turn, start).found

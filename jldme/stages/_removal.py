@@ -18,6 +18,6 @@ def nearer_half(weights: Array, squares: Array) -> Array:
     return cheapest(squares, weights, 0.5)
 
 
-def nearer_half_and_its_like(weights: Array, squares: Array) -> Array:
+def within_twice_the_median(weights: Array, squares: Array) -> Array:
     """Also whatever is about as near, which for one tight group is nearly everything."""
     return jnp.where(squares <= _REACH * quantile(squares, weights, 0.5, rough=True), weights, 0)

@@ -1,81 +1,89 @@
-"""The two routes: the rules that each gives the paper's loops, and how a search is set up."""
+"""The parts that each route gives to the paper's loops, and how a search is set up."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
 
-from jldme._config import Config
-from jldme._record import record
-from jldme.stages import _costs, _probes, _removal
-from jldme.stages._cores import Cores
-from jldme.stages._paper import output_list
-from jldme.stages._parts import Parts, Problem
-from jldme.stages._plan import Plan, Route, rank_for, units
-from jldme.stages._warm_start import Pool, draw_pool
+from jldme._internal.records import record
+from jldme.stages._costs import certified_cost, printed_cost, rough_cost, trace_cost
+from jldme.stages._parts import Parts, Problem, Solution
+from jldme.stages._plan import Plan, rank_for
+from jldme.stages._probes import cheapest_probe, probe_at_mean, probe_by_bounds
+from jldme.stages._removal import nearer_half, within_twice_the_median
+from jldme.stages._warm_start import Probes, draw_probes
 
 ROUTES = {
-    "paper": Route(progress=0.5, rough=False, refines=False),
-    # A smaller gain costs more steps, and only makes a stop say more.
-    "fast": Route(progress=0.9, rough=True, refines=True),
+    "printed": Parts(printed_cost, cheapest_probe, nearer_half),
+    "paper": Parts(certified_cost, probe_by_bounds, nearer_half),
+    "fast": Parts(rough_cost, probe_by_bounds, within_twice_the_median),
 }
+# The fast route, where the rank is so near d that no solver is needed.
+BY_TRACE = Parts(trace_cost, probe_at_mean, within_twice_the_median)
+
+
+def _checked(name: str, rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's rule, refused if its result has the wrong form."""
+
+    def call(*arguments: Any) -> Any:
+        result = rule(*arguments)
+        if name != "remove_weight":
+            if not isinstance(result, Solution):
+                raise TypeError(
+                    f"Config.{name} must return a Solution. Make one by stages.evaluate."
+                )
+            return result
+        weights = arguments[0]
+        if getattr(result, "shape", None) != weights.shape:
+            raise TypeError(
+                f"Config.{name} must return an array of the weights' shape {weights.shape}."
+            )
+        return result.astype(weights.dtype)
+
+    return call
 
 
 def parts_for(plan: Plan) -> Parts:
-    if not plan.route.rough:
-        return Parts(
-            cost=_costs.certified_cost,
-            choose_probe=_probes.probe_by_bounds,
-            remove_weight=_removal.nearer_half,
-        )
-    trace = plan.cost_is_trace
-    return Parts(
-        cost=_costs.trace_cost if trace else _costs.rough_cost,
-        choose_probe=_probes.probe_at_mean if trace else _probes.probe_by_bounds,
-        remove_weight=_removal.nearer_half_and_its_like,
-    )
-
-
-def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:
-    floor_if_traced = 0.0 if isinstance(alpha, float) else floor
-    return Plan(config, ROUTES[config.route], units(floor), dim, floor_if_traced)
+    """The route's parts, with the user's in their place."""
+    usual = BY_TRACE if plan.cost_is_trace else ROUTES[plan.config.route]
+    own = {name: _checked(name, rule) for name, rule in plan.own_parts.items()}
+    return dataclasses.replace(usual, **own)
 
 
 @record
-class Outset:
-    """What a search starts from.
+class Setup:
+    """What a search starts from, beside the rows.
 
     Attributes:
         budget: Each row's.
-        guess: The block that eigenvector searches start from.
-        pool: The warm start's probes.
+        rank: That of the cost.
+        guess: The block that rough searches for eigenvectors start from.
+        probes: The warm start's.
         keys: A row of them for each round.
         gaussian: `(d,)`, from which the cores' spreads are found.
     """
 
     budget: Array
+    rank: Array
     guess: Array
-    pool: Pool
+    probes: Probes
     keys: Array
     gaussian: Array
 
+    def problem(self, X: Array, plan: Plan) -> Problem:
+        return Problem(X=X, budget=self.budget, rank=self.rank, guess=self.guess, plan=plan)
 
-def prepare(key: Array, X: Array, budget: Array, plan: Plan) -> Outset:
+
+def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Setup:
     # Every call of the generator is costly to compile, so all keys come from one.
-    keys = jax.random.split(key, 2 + plan.pool + plan.rounds * (plan.steps + 1))
-    return Outset(
+    keys = jax.random.split(key, 2 + plan.first_probes + plan.rounds * (plan.steps + 1))
+    return Setup(
         budget=budget,
-        guess=plan.kernel.first_guess(keys[0], X.dtype),
-        pool=draw_pool(keys[2 : 2 + plan.pool], X, budget),
-        keys=keys[2 + plan.pool :].reshape(plan.rounds, -1),
+        rank=rank_for(alpha, plan.dim),
+        guess=plan.kernel("rough").first_guess(keys[0], X.dtype),
+        probes=draw_probes(keys[2 : 2 + plan.first_probes], X, budget),
+        keys=keys[2 + plan.first_probes :].reshape(plan.rounds, -1),
         gaussian=jax.random.normal(keys[1], X.shape[1:], X.dtype),
     )
-
-
-def pose(outset: Outset, X: Array, alpha: Array, plan: Plan) -> Problem:
-    rank = rank_for(alpha, plan.dim)
-    return Problem(X=X, budget=outset.budget, rank=rank, guess=outset.guess, plan=plan)
-
-
-def search(outset: Outset, X: Array, alpha: Array, plan: Plan, even: bool) -> Cores:
-    """What each round removes. An `even` budget is 0 or at least `2 / (alpha n)`."""
-    problem, in_sight = pose(outset, X, alpha, plan), plan.in_sight(len(X)) if even else None
-    return output_list(outset.keys, problem, outset.pool, parts_for(plan), in_sight)

@@ -10,9 +10,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
-from jldme._numerics import as_unit, matmul, norm, product_error
-from jldme._record import map_in_batches, record, take
+from jldme._internal import loops
+from jldme._internal.records import record, take
+from jldme._numerics import as_scale, matmul, norm, product_error
 from jldme._weights import as_uniform, cheapest, draw
 from jldme.stages._bounds import Points, bounds_at
 from jldme.stages._parts import Problem
@@ -27,8 +27,8 @@ _HORIZON = 1e12
 
 
 @record
-class Pool:
-    """The probes of a search.
+class Probes:
+    """The rows that the warm start has drawn.
 
     Attributes:
         index: Their places among the rows.
@@ -50,7 +50,7 @@ class Start:
         probe: `(d,)`.
         weights: The nearest unit of weight, on those rows.
         root: The root of its trace cost.
-        pool: The probes, with what the looks have shown.
+        probes: All of them, with what the looks have shown.
         wins: Whether no other probe can be much cheaper.
         looks: How many there were.
     """
@@ -59,16 +59,38 @@ class Start:
     probe: Array
     weights: Array
     root: Array
-    pool: Pool
+    probes: Probes
     wins: Array
     looks: Array
+
+    def in_sight(self, problem: Problem) -> Problem:
+        """The problem on the rows in sight."""
+        if self.sight is None:
+            return problem
+        X, budget = problem.X[self.sight], problem.budget[self.sight]
+        return dataclasses.replace(problem, X=X, budget=budget)
+
+    def spend(self, budget: Array, weights: Array) -> Array:
+        """The budget of all rows, less weights on those in sight."""
+        if self.sight is None:
+            return jnp.maximum(budget - weights, 0)
+        budget = budget.at[self.sight].add(-weights)
+        # Slivers would fill the sight of later descents. These lie within the core's ball.
+        return jnp.where(budget < self.probes.budget[0] / 2, 0, budget)
+
+    def probes_left(self, X: Array, budget: Array, core: Array) -> Probes:
+        """The probes after a round. An honest one leaves only beside a core, which then serves."""
+        probes = self.probes
+        spent = budget[probes.index] <= probes.budget / 2
+        beside = norm(X[probes.index] - core[None]) / _BESIDE <= self.root
+        return dataclasses.replace(probes, bounds=jnp.where(spent & beside, jnp.inf, probes.bounds))
 
 
 def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
     """Bounds for all probes from matrix products. Clipping and rounding only lower them."""
     offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
     sizes = jnp.abs(offsets[index]).max(-1)
-    scale = as_unit(jnp.sort(sizes)[len(sizes) // 2])
+    scale = as_scale(jnp.sort(sizes)[len(sizes) // 2])
     scaled = jnp.clip(offsets / scale, -_HORIZON, _HORIZON)
     rows = Points(
         coordinates=scaled, squares=jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
@@ -80,26 +102,27 @@ def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
         nearness = 2 * matmul(probes.coordinates, probe.coordinates) - probes.squares
         return probe.squares - lax.top_k(nearness, PROBES_PER_UNIT)[0].min()
 
-    costs, _ = bounds_at(probes, rows, budget, map_in_batches(level, probes, len(index)))
+    costs, _ = bounds_at(probes, rows, budget, loops.map_in_batches(level, probes, len(index)))
     return scale * jnp.sqrt(jnp.maximum(costs, 0))
 
 
-def draw_pool(keys: Array, X: Array, budget: Array) -> Pool:
+def draw_probes(keys: Array, X: Array, budget: Array) -> Probes:
     """One probe for each key."""
     index = draw(budget, as_uniform(keys, X.dtype))
-    return Pool(index=index, budget=budget[index], bounds=_first_bounds(X, budget, index))
+    return Probes(index=index, budget=budget[index], bounds=_first_bounds(X, budget, index))
 
 
-def warm_start(pool: Pool, problem: Problem, in_sight: int | None) -> Start:
-    """Look at probes until one wins. The nearest `in_sight` rows must hold a unit of budget."""
+def warm_start(problem: Problem, probes: Probes) -> Start:
+    """Look at probes until one wins."""
     X, budget, most = problem.X, problem.budget, jnp.finfo(problem.X.dtype).max
+    in_sight = problem.plan.in_sight(len(X))
 
     def look(last: Start) -> Start:
-        j = last.pool.bounds.argmin()
-        probe, known = X[pool.index[j]], jnp.nan_to_num(last.pool.bounds[j], posinf=last.root)
-        gaps = norm(X[pool.index] - probe[None])
+        j = last.probes.bounds.argmin()
+        probe, known = X[probes.index[j]], jnp.nan_to_num(last.probes.bounds[j], posinf=last.root)
+        gaps = norm(X[probes.index] - probe[None])
         # One pass over the rows needs a scale beforehand. If it is too small, the bound still rises.
-        scale = as_unit(jnp.maximum(known, jnp.where(gaps > 0, gaps, gaps.max()).min()))
+        scale = as_scale(jnp.maximum(known, jnp.where(gaps > 0, gaps, gaps.max()).min()))
         squares = jnp.square((X - probe[None]) * (1 / scale)).sum(-1)
         # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
         squares = jnp.where(
@@ -111,13 +134,13 @@ def warm_start(pool: Pool, problem: Problem, in_sight: int | None) -> Start:
         squares = jnp.where(weights > 0, squares[seen], 0)
         root = jnp.minimum(scale * jnp.sqrt(matmul(weights, squares)), most)
         # The root of a cost changes no faster than the probe moves.
-        bounds = jnp.fmax(last.pool.bounds, root - gaps)
+        bounds = jnp.fmax(last.probes.bounds, root - gaps)
         return Start(
             sight=sight,
             probe=probe,
             weights=weights,
             root=root,
-            pool=dataclasses.replace(pool, bounds=bounds),
+            probes=dataclasses.replace(probes, bounds=bounds),
             wins=(root / _NEAR_ENOUGH <= bounds.min()) & (squares.max() < _HORIZON**2),
             looks=last.looks + 1,
         )
@@ -127,18 +150,10 @@ def warm_start(pool: Pool, problem: Problem, in_sight: int | None) -> Start:
         probe=X[0],
         weights=budget[:in_sight],
         root=budget[0],
-        pool=pool,
+        probes=probes,
         wins=jnp.array(False),
         looks=jnp.int32(0),
     )
     # So many looks take one probe's scale through the whole range of floats.
     each = 2 + math.ceil(2 * math.log(most) / math.log(_HORIZON))
-    return _loops.while_loop(lambda s: ~s.wins & (s.looks < each * len(pool.index)), look, first)
-
-
-def without_spent(start: Start, problem: Problem, core: Array) -> Pool:
-    """The pool after a round. An honest probe leaves it only beside a core, which then serves."""
-    pool = start.pool
-    spent = problem.budget[pool.index] <= pool.budget / 2
-    beside = norm(problem.X[pool.index] - core[None]) / _BESIDE <= start.root
-    return dataclasses.replace(pool, bounds=jnp.where(spent & beside, jnp.inf, pool.bounds))
+    return loops.while_loop(lambda s: ~s.wins & (s.looks < each * len(probes.index)), look, first)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import as_unit, matmul, norm
-from jldme._record import record
+from jldme._internal.records import record
+from jldme._numerics import as_scale, matmul, norm
 from jldme.stages._entries import Entries
 
 # The halves of a bell score 1.32, and those of a uniform law this. More takes a dip between them.
@@ -35,10 +35,10 @@ def measured(X: Array, labels: Array, cells: Entries) -> Profile:
         along = (
             matmul(residuals, direction) + matmul(cells.means - sides.means[:1], direction)[labels]
         )
-        ends, unit = jnp.stack([0 * gap, gap]), as_unit(sides.radius)
-        squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / unit[:, None]), 0)
-        deviations = unit * jnp.sqrt(squares.sum(-1) / sides.count)
-        shares = deviations / as_unit(deviations.sum())
+        ends, scale = jnp.stack([0 * gap, gap]), as_scale(sides.radius)
+        squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / scale[:, None]), 0)
+        deviations = scale * jnp.sqrt(squares.sum(-1) / sides.count)
+        shares = deviations / as_scale(deviations.sum())
         windows = jnp.append(ends, gap * shares[0])[:, None]
         near = inside.any(0)[None] & (jnp.abs(along[None] - windows) < gap * shares.min() / 2)
         first, second, border = near.astype(X.dtype).sum(-1)
@@ -64,14 +64,14 @@ class Scores:
 
 
 def score(
-    sides: Entries, whole: Entries, leaves: Array, profile: Profile, grain: Array, joins: Array
+    sides: Entries, whole: Entries, leaves: Array, profile: Profile, *, grain: Array, joins: Array
 ) -> Scores:
     """The scores of one of some `joins`. `grain` is each side's radius within its leaves."""
     line = sides.means[1] - sides.means[0]
-    gap, noise = as_unit(norm(line)), norm(sides.radius * lax.rsqrt(sides.count))
+    gap, noise = as_scale(norm(line)), norm(sides.radius * lax.rsqrt(sides.count))
     deviations, dip = profile(leaves, line / gap, gap, sides)
-    width, error = as_unit(deviations.sum()), _ERROR * lax.rsqrt(sides.count.min())
-    contrast = jnp.where(sides.count > 1, _CONTRAST * grain[::-1] / as_unit(sides.radius), 0)
+    width, error = as_scale(deviations.sum()), _ERROR * lax.rsqrt(sides.count.min())
+    contrast = jnp.where(sides.count > 1, _CONTRAST * grain[::-1] / as_scale(sides.radius), 0)
     # Noise is at right angles to a true gap, but adds to one that the cells were fitted to.
     true, fitted = (
         gap * jnp.sqrt(jnp.maximum(1 - jnp.square(noise / gap), 0)),
@@ -83,5 +83,5 @@ def score(
         apart=jnp.maximum(fitted / width, contrast) - _ERRORS * error,
         # One false split would shatter a group, so chance is allowed for in all joins at once.
         plain=evidence - error * jnp.sqrt(2 * jnp.log(joins.astype(gap.dtype) + 1)) > _FLAT,
-        stretch=between / as_unit(whole.radius / len(line) ** 0.5),
+        stretch=between / as_scale(whole.radius / len(line) ** 0.5),
     )

@@ -1,15 +1,44 @@
-"""The records that users get: they print briefly, and `jax.export` can serialise them."""
+"""How states and results are declared. Those that users get print briefly, and can be exported."""
 
 import collections
+import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jldme._record import record
 from jldme._status import Status
 
 T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen pytree dataclass. Keyword-only, so that fields can be added."""
+    frozen = dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`jnp.where` over records. The condition's axes are the leading axes of every field."""
+
+    def where(a: jax.Array, b: jax.Array) -> jax.Array:
+        padding = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + padding), a, b)
+
+    return jax.tree.map(where, yes, no)
+
+
+def take(records: T, index: Any) -> T:
+    """Index the leading axis of every field."""
+    return jax.tree.map(lambda field: field[index], records)
+
+
+def put(records: T, index: Any, value: T) -> T:
+    """Set one place on the leading axis of every field."""
+    return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
+
 
 _NAMES = {code.value: code.name for code in Status}
 # The sizes of a longer batch are abridged.
@@ -36,7 +65,7 @@ def _brief(name: str, value: Any) -> str:
 
 def _summary(self: Any) -> str:
     """The first array, and all the scalars and records."""
-    fields = vars(self)
+    fields = {name: x for name, x in vars(self).items() if name != "plan"}
     batch = getattr(fields.get("status"), "ndim", 0)
     large = [
         name
@@ -52,6 +81,8 @@ def public_record(cls: type[T]) -> type[T]:
     """Like `record`. The class's name is written into exported programs, so it must not change."""
     cls = record(cls)
     cls.__repr__ = _summary  # type: ignore[method-assign]
+    if any(field.metadata.get("static") for field in dataclasses.fields(cls)):  # type: ignore[arg-type]
+        return cls  # Its settings may hold functions, which cannot be serialised.
     return jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jldme.{cls.__name__}",

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import record
 from jldme._numerics import matmul
-from jldme._record import record, zeros_like_result
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 
@@ -22,25 +22,34 @@ _OUTLYING, MOST_PASSES = 3.0, 6
 _DEVIATION = 1.25
 
 
-def scatters(rows: int, cells: int) -> bool:
+def _scatters(rows: int, cells: int) -> bool:
     """Whether rows are gathered and scattered by their cell, or multiplied with an indicator."""
     return cells > _FEW_CELLS and rows * cells > _FEW_ENTRIES
 
 
 def cell_maxima(values: Array, labels: Array, cells: int) -> Array:
     """For each cell, the greatest of its non-negative values."""
-    if scatters(len(labels), cells):
+    if _scatters(len(labels), cells):
         return jnp.zeros(cells + 1, values.dtype).at[labels].max(values)[:cells]
     return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).max(-1)
 
 
 def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
     """For each cell, the sum of `values[i]`, or of `values[i] * rows[i]`. Label -1 is no cell."""
-    if scatters(len(labels), cells):
+    if _scatters(len(labels), cells):
         terms = values if rows is None else values[:, None] * rows
         return jax.ops.segment_sum(terms, labels, cells)
     spread_out = jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0)
     return spread_out.sum(-1) if rows is None else matmul(spread_out, rows)
+
+
+@record
+class Tiles:
+    """`(tiles, length, d)` finite `rows`, their `squares`, and the one of the `labels` for each tile."""
+
+    rows: Array
+    squares: Array
+    labels: Array
 
 
 @record
@@ -70,9 +79,8 @@ def _along(rows: Array, labels: Array, vectors: Array) -> Array:
 
 
 @jax.jit
-def _moments(
-    start: Array, rows: Array, squares: Array, labels: Array, kept: Array, failure: Array
-) -> Moments:
+def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments:
+    rows, squares, labels = tiles.rows, tiles.squares, tiles.labels
     chex.assert_shape([squares, kept], rows.shape[:2])
     cells, kept = len(start), kept.astype(rows.dtype)
     count = cell_sums(kept.sum(-1), labels, cells)
@@ -108,25 +116,18 @@ class _Filter:
 
 
 def filtered_moments(
-    starts: Array,
-    rows: Array,
-    squares: Array,
-    labels: Array,
-    kept: Array,
-    least: Array,
-    failure: Array,
+    starts: Array, tiles: Tiles, kept: Array, least: Array, failure: Array
 ) -> Moments:
     """Moments of the cells, without the small groups that hide inside them.
 
     A cell of more than `least` rows loses those that lie far out along its top direction, if they
-    make most of the variance there. `rows` come in tiles with one of the `labels` each, and only
-    those `kept` count. They must be finite, and near the origin on the scale of their cells.
-    `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
+    make most of the variance there. Only the rows that are `kept` count. They must be near the
+    origin on the scale of their cells. `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
     """
-    cells = starts.shape[1]
+    cells, rows, labels = starts.shape[1], tiles.rows, tiles.labels
 
     def one_pass(state: _Filter) -> _Filter:
-        moments = _moments(starts[state.passes], rows, squares, labels, state.kept, failure)
+        moments = _moments(starts[state.passes], tiles, state.kept, failure)
         count = jnp.maximum(moments.count, 1)
         centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
         along = jnp.where(state.kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
@@ -137,7 +138,7 @@ def filtered_moments(
         kept = state.kept & ~(far & guilty[labels][:, None])
         return _Filter(moments=moments, kept=kept, cut=guilty.any(), passes=state.passes + 1)
 
-    blank = zeros_like_result(_moments, starts[0], rows, squares, labels, kept, failure)
+    blank = loops.zeros_like_result(_moments, starts[0], tiles, kept, failure)
     start = _Filter(moments=blank, kept=kept, cut=jnp.array(True), passes=jnp.int32(0))
-    end = _loops.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
+    end = loops.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
     return end.moments

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from jldme._edge._warn import warn
+from jldme._internal.messages import warn
 from jldme._numerics import largest_usable
 
 _REMEDY = (

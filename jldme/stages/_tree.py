@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
-from jldme._numerics import as_unit, divide, norm
-from jldme._record import put, record, take
+from jldme._internal import loops
+from jldme._internal.records import put, record, take
+from jldme._numerics import as_scale, divide, norm
 from jldme.stages._entries import Entries, join
-from jldme.stages._listing._scores import Profile, score
+from jldme.stages._scores import Profile, score
 
 # A node below these parts of alpha is hardly all of the inliers, and surely not.
 WHOLE, MOST = 0.8, 0.6
@@ -72,7 +72,7 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
     # A cloud is far from a tight group at its centre, though their means agree.
     excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
     gap = jnp.hypot(norm(roots.means - own.means[None]), jnp.maximum(excess, 0))
-    price = as_unit(gap * jnp.sqrt(divide(first * second, first + second)))
+    price = as_scale(gap * jnp.sqrt(divide(first * second, first + second)))
     return jnp.where(roots.valid & (jnp.arange(len(price)) != slot), price, jnp.inf)
 
 
@@ -103,7 +103,7 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
         price=forest.price,
         tries=jnp.int32(0),
     )
-    return _loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
+    return loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
 
 
 def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
@@ -119,7 +119,7 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
         )
         members = forest.owner[None] == bid.pair[:, None]
         whole = join(take(sides, 0), take(sides, 1))
-        scores = score(sides, whole, members, profile, tree.grain[children], joins)
+        scores = score(sides, whole, members, profile, grain=tree.grain[children], joins=joins)
         # Two light sides may be far apart and yet be the inliers, which need not be one lump.
         heavy = (sides.weight.max() >= WHOLE * alpha) | (sides.weight.min() >= MOST * alpha)
         grain = norm(jnp.sqrt(sides.weight / whole.weight) * tree.grain[children])
@@ -160,4 +160,4 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     start = _Forest(
         tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0)
     )
-    return _loops.while_loop(lambda forest: forest.joins < joins, step, start).tree
+    return loops.while_loop(lambda forest: forest.joins < joins, step, start).tree

@@ -5,11 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
+from jldme._internal import loops
+from jldme._internal.records import public_record, record, take
+from jldme._internal.rows import MOST_ROWS
 from jldme._numerics import norm
-from jldme._record import record, take
 from jldme.stages._entries import Entries
-from jldme.stages._listing._tree import MOST, WHOLE, Tree
+from jldme.stages._tree import MOST, WHOLE, Tree
 
 # A group weighs at least this part of alpha, so that all of them fit in the list.
 _LIGHTEST = 0.5
@@ -27,7 +28,7 @@ _CLEARER = 1.25
 _DENSE_END = 0.4
 
 
-@record
+@public_record
 class Shortlist:
     """Some nodes of a tree, one in each slot, with parts before their wholes.
 
@@ -35,13 +36,17 @@ class Shortlist:
         entries: The nodes.
         group: Which of them are groups. The others are alternatives.
         above: For each, the slot of the smallest listed node that contains it, or -1.
-        piece: The same for each leaf, which may be listed itself.
+        cells: The leaves, which label the rows.
+        piece: For each of those, the slot of the smallest listed node that holds it, or -1.
+        usable: An upper bound on the number of usable rows of X. The pass makes it exact.
     """
 
     entries: Entries
     group: Array
     above: Array
+    cells: Entries
     piece: Array
+    usable: Array
 
 
 def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
@@ -65,7 +70,7 @@ class _Picks:
     merit: Array
 
 
-def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist:
+def choose_nodes(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist:
     """At most `longest` nodes: the groups, then the alternatives that stand apart best."""
     nodes, places = tree.nodes, jnp.arange(len(tree.parent), dtype=jnp.int32)
     group, merit = _merits(tree, alpha)
@@ -79,7 +84,7 @@ def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist
     def has_room(state: _Picks) -> Array:
         return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
 
-    listed = _loops.while_loop(
+    listed = loops.while_loop(
         has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)
     ).listed
     # Ties keep their order, which is the order of the joins.
@@ -87,11 +92,13 @@ def shortlist(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist
     slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)
     # Each step doubles the distance that a pointer has climbed.
     climb = jnp.where(listed, places, tree.parent)
-    holder = slot[_loops.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
+    holder = slot[loops.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
     entries = take(nodes, chosen)
     return Shortlist(
         entries=dataclasses.replace(entries, weight=jnp.where(listed[chosen], entries.weight, 0)),
         group=group[chosen] & listed[chosen],
         above=jnp.where(listed[chosen], holder[tree.parent[chosen]], -1),
+        cells=take(nodes, slice(len(places) // 2)),
         piece=holder[: len(places) // 2],
+        usable=jnp.int32(MOST_ROWS),
     )

@@ -1,4 +1,4 @@
-"""A pass over all rows, with scratch memory for one block."""
+"""Rows in pieces of equal size: blocks for a pass over all of them, and tiles of one label each."""
 
 import dataclasses
 import math
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jldme import _loops
-from jldme._progress import show_progress
-from jldme._rows._held import Rows, fetch, padded_size, padding, snug_size
+from jldme._internal import loops
+from jldme._internal.messages import show_progress
+from jldme._internal.rows import Rows, fetch, padded_size, padding
 
 T = TypeVar("T")
 
@@ -22,6 +22,8 @@ _USUAL, _MOST = 2**22, 2**26
 _MOST_ROWS = 2**18
 # The rows whose working values fit in a cache.
 _BATCH = 2048
+# Every label leaves one tile partly empty. Tiles are so short that this adds about an eighth.
+_SHORTEST, _LONGEST, _FULL_TILES = 4, 128, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +39,8 @@ class Blocks:
 
     def padded_size(self, d: int, least: int) -> int:
         rows = self.lanes * self.length
-        if rows <= least:
-            return least
-        # Every block pays for the padding, so several are worth a program that fits them.
-        return snug_size(rows) if self.count > 1 else padded_size(rows, d)
+        # Every block pays for the padding.
+        return least if rows <= least else padded_size(rows, d * self.count)
 
     def places(self, n: int) -> Iterator[np.ndarray]:
         """Each block's row numbers."""
@@ -73,7 +73,7 @@ def cut(n: int, d: int, wanted: int = 1) -> Blocks:
 
 
 def stream(
-    X: Rows, blocks: Blocks, dtype: Any, least: int = 1, progress: bool = False
+    X: Rows, blocks: Blocks, dtype: Any, *, least: int = 1, progress: bool = False
 ) -> Iterator[tuple[np.ndarray, Array]]:
     """For a direct call: each block's row numbers, and its rows padded to at least `least`."""
     size = blocks.padded_size(X.shape[1], least)
@@ -89,6 +89,7 @@ def fold(
     state: T,
     X: Rows | jax.ShapeDtypeStruct,
     blocks: Blocks,
+    *,
     dtype: Any,
     least: int,
     progress: bool,
@@ -98,7 +99,7 @@ def fold(
         shape = blocks.padded_size(X.shape[1], least), X.shape[1]
         return step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
     if not isinstance(X, jax.core.Tracer):
-        for places, rows in stream(X, blocks, dtype, least, progress):
+        for places, rows in stream(X, blocks, dtype, least=least, progress=progress):
             before, state = state, step(state, rows, np.int32(len(places)))
             # Waiting keeps the host from reading far ahead of the device.
             jax.block_until_ready(before)
@@ -115,4 +116,44 @@ def fold(
         rows = jnp.where(new[None, :, None], rows, padding(dtype))
         return step(state, rows.reshape(-1, X.shape[1]), blocks.lanes * new.sum(dtype=jnp.int32))
 
-    return _loops.fori_loop(jnp.int32(0), jnp.int32(blocks.count), one_block, state)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(blocks.count), one_block, state)
+
+
+def _sorted(labels: Array, kinds: int) -> tuple[Array, Array]:
+    """The labels in order, and their places."""
+    n, places = len(labels), jnp.arange(len(labels), dtype=jnp.int32)
+    if (kinds + 1) * n >= 2**31:
+        labels, places = lax.sort((labels, places))
+        return labels, places
+    # One array is several times quicker to sort than two.
+    codes = lax.sort((labels + 1) * n + places, is_stable=False)
+    return lax.div(codes, jnp.int32(n)) - 1, lax.rem(codes, jnp.int32(n))
+
+
+def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
+    """The `(tiles, length, d)` rows, each tile's label, and the mask of the rows that count.
+
+    A product with every label's own vector then costs no more than one with a single vector.
+    Rows labelled -1 are left out. Only a tile labelled -1 may hold one.
+    """
+    # Each device that may hold a shard tiles its own rows.
+    lanes = lane_count(len(X))
+    n = len(X) // lanes
+    length = min(max(1 << (n // (2 * _FULL_TILES * kinds)).bit_length(), _SHORTEST), _LONGEST)
+    tiles, within = (jnp.arange(k, dtype=jnp.int32) for k in (n // length + kinds, length))
+
+    def lane(X: Array, labels: Array) -> tuple[Array, Array, Array]:
+        labels, order = _sorted(labels, kinds)
+        starts = jnp.searchsorted(labels, jnp.arange(kinds + 1, dtype=jnp.int32))
+        counts = (jnp.diff(starts) + length - 1) // length
+        ends = jnp.cumsum(counts, dtype=jnp.int32)
+        label = jnp.searchsorted(ends, tiles, side="right")
+        first = (starts[label] + (tiles - (ends - counts)[label]) * length)[:, None]
+        real = (first + within[None] < starts[label + 1][:, None]) & (label < kinds)[:, None]
+        places = order[jnp.where(real, first + within[None], first)]
+        return X[places], jnp.where(label < kinds, label, -1), real
+
+    if lanes == 1:  # A batched gather is slow on a CPU.
+        return lane(X, labels)
+    parts = jax.vmap(lane)(X.reshape(lanes, n, -1), labels.reshape(lanes, n))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
-from jldme._numerics import as_unit, norm, usable_rows
-from jldme._record import choose, map_in_batches, put, record, take, when
+from jldme._internal import loops
+from jldme._internal.records import choose, put, record, take
+from jldme._numerics import as_scale, norm, usable_rows
 from jldme._weights import quantile
 from jldme.stages._entries import Entries
-from jldme.stages._listing._moments import cell_maxima, cell_sums
+from jldme.stages._moments import cell_maxima, cell_sums
 
 # An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
 _SPREADS = 2.0
@@ -29,8 +29,8 @@ _TIE = 1e-3
 def tolerance(cores: Entries, alpha: Array) -> Array:
     """How near an entry must be to stand for each core. Nothing but the core itself sets that."""
     typical = cores.radius / cores.means.shape[-1] ** 0.5
-    unit = lax.rsqrt(alpha)
-    return jnp.maximum(jnp.minimum(_SPREADS, unit) * cores.spread, _ALLOWANCE * unit * typical)
+    most = lax.rsqrt(alpha)
+    return jnp.maximum(jnp.minimum(_SPREADS, most) * cores.spread, _ALLOWANCE * most * typical)
 
 
 def _distances(entries: Entries, point: Array) -> Array:
@@ -56,13 +56,13 @@ def nearest_counts(X: Array, cores: Entries) -> Array:
     none = _Labels(
         core=jnp.full(len(X), -1, jnp.int32), distance=jnp.full(len(X), jnp.inf, X.dtype)
     )
-    labels = _loops.fori_loop(0, len(cores.weight), compare, none).core
+    labels = loops.fori_loop(0, len(cores.weight), compare, none).core
     return cell_sums(usable_rows(X).astype(X.dtype), labels, len(cores.weight))
 
 
 def ranges(cores: Entries, weights: Array, alpha: Array) -> Array:
     """For each core, the least radius within which the cores' `weights` add up to `alpha / 2`."""
-    return map_in_batches(
+    return loops.map_in_batches(
         lambda mean: quantile(_distances(cores, mean), weights, alpha / 2),
         cores.means,
         cores.means.size,
@@ -114,7 +114,7 @@ def _refreshed(state: _Covering, cores: Entries) -> _Covering:
         service = put(state.service, j, _service(state.entries, cores.means[j]))
         return dataclasses.replace(state, service=service, stale=state.stale.at[j].set(False))
 
-    return _loops.while_loop(lambda state: state.stale.any(), look, state)
+    return loops.while_loop(lambda state: state.stale.any(), look, state)
 
 
 def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array) -> _Covering:
@@ -137,7 +137,7 @@ def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array) -> _Cove
     )
 
 
-def cover(
+def covered(
     entries: Entries,
     group: Array,
     cores: Entries,
@@ -152,13 +152,17 @@ def cover(
     within its range, in the slot whose loss does other cores the least harm. The remaining cores
     get only slots that no core misses. `weigh` shares out the rows among the cores.
     """
-    near, places = as_unit(tolerance(cores, alpha)), jnp.arange(len(group))
-    service = map_in_batches(lambda core: _service(entries, core), cores.means, entries.means.size)
+    near, places = as_scale(tolerance(cores, alpha)), jnp.arange(len(group))
+    service = loops.map_in_batches(
+        lambda core: _service(entries, core), cores.means, entries.means.size
+    )
     unserved = cores.valid & (service.first > near)
     # Ranges only matter if the slots do not go round.
     crowded = unserved.sum() > (~entries.valid & (places < longest)).sum()
-    wide = when(crowded, lambda cores: ranges(cores, weigh(cores), alpha), cores, near)
-    wide = as_unit(jnp.maximum(wide, near))
+    wide = loops.update_if(
+        crowded, lambda cores, _: ranges(cores, weigh(cores), alpha), near, cores
+    )
+    wide = as_scale(jnp.maximum(wide, near))
 
     def needy(state: _Covering) -> Array:
         return state.waiting & (state.service.first > near)
@@ -171,7 +175,9 @@ def cover(
         served = anchor & (service.first[j] <= wide[j])
 
         moved = jnp.where(cores.valid, jnp.minimum(service.second, gaps) - service.first, 0)
-        harm = cell_maxima(jnp.where(moved > 0, as_unit(moved / wide), 0), service.slot, len(group))
+        harm = cell_maxima(
+            jnp.where(moved > 0, as_scale(moved / wide), 0), service.slot, len(group)
+        )
         loss = harm + jnp.where(state.group, _GROUP_LOSS, 0).astype(harm.dtype)
         allowed = ~state.locked & (places < longest) & (anchor | (loss == 0))
         price = jnp.where(loss > 0, 1 + loss, 0) + _TIE * state.entries.weight
@@ -197,7 +203,7 @@ def cover(
         waiting=cores.valid,
     )
     # Every visit takes one core out of `open` or out of `waiting`.
-    end = _loops.while_loop(lambda state: state.open.any() | needy(state).any(), visit, start)
+    end = loops.while_loop(lambda state: state.open.any() | needy(state).any(), visit, start)
     return dataclasses.replace(
-        end.entries, reach=jnp.where(end.group, as_unit(end.entries.reach), 0)
+        end.entries, reach=jnp.where(end.group, as_scale(end.entries.reach), 0)
     )

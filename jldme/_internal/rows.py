@@ -1,4 +1,4 @@
-"""Where the rows are held, and how some of them are fetched.
+"""Where the rows are, and how some of them are fetched.
 
 Rows stay where and as the user has them: in NumPy's memory, in a file, or on devices. A direct
 call fetches them in pieces of a few fixed sizes, so that a new n compiles nothing heavy. Under a
@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._programs import compiled
+from jldme._internal.programs import compiled, is_direct
 
 Rows: TypeAlias = Array | np.ndarray
 
-# Padding costs less than a compilation. Up to this many numbers it may quadruple the rows, up to
-# the second it may double them, and beyond that it adds at most a quarter.
-_SMALL, _MEDIUM = 2**20, 2**23
-_FEWEST_ROWS = 16
+# Arrays this small are so quick to work on that a smaller program is not worth compiling.
+_FEWEST_ROWS, _FEWEST_VALUES = 16, 2**14
+# Beyond this many values, doubling an array would cost more than a compilation.
+_MANY_VALUES = 2**23
 # Rows are numbered and counted in 32 bits.
 MOST_ROWS = 2**31 - 1
 
@@ -43,23 +43,15 @@ def on_device(X: Rows, dtype: Any = None) -> Array:
         return jax.device_put(np.asarray(X, dtype))
 
 
-def is_large(n: int, d: int) -> bool:
-    """Whether padding these rows to twice their number would cost more than a compilation."""
-    return n * d > _MEDIUM
+def padded_size(n: int, values: int) -> int:
+    """The size that n rows are padded to, if each stands for so many values of work.
 
-
-def snug_size(n: int) -> int:
-    """The least size that holds `n` rows, of four in each doubling."""
-    step = 1 << max(n.bit_length() - 3, 0)
+    That is the next power of two, or for much work the next of four sizes in each doubling.
+    """
+    n = max(n, _FEWEST_ROWS, _FEWEST_VALUES // values)
+    power = 1 << (n - 1).bit_length()
+    step = power if power * values <= _MANY_VALUES else power // 8
     return -(-n // step) * step
-
-
-def padded_size(n: int, d: int) -> int:
-    """The least of a few sizes that holds `n` rows."""
-    size = _FEWEST_ROWS
-    while size < n and not is_large(2 * size, d):
-        size *= 4 if 4 * size * d <= _SMALL else 2
-    return size if size >= n else snug_size(n)
 
 
 def padding(dtype: Any) -> Any:
@@ -68,9 +60,16 @@ def padding(dtype: Any) -> Any:
 
 
 def fetch(X: Rows | jax.ShapeDtypeStruct, index: Array | np.ndarray, dtype: Any) -> Any:
-    """The rows at `index`, in that type. Negative places, which come last, are padding."""
+    """The rows at `index`, in that type. Negative places, which come last, are padding.
+
+    An index that has room for all rows must name them in their order.
+    """
     if isinstance(X, jax.ShapeDtypeStruct):
         return jax.ShapeDtypeStruct((len(index), X.shape[1]), dtype)
+    if isinstance(X, jax.core.Tracer) and len(index) >= len(X):
+        # All rows are wanted, in their order, and this saves a copy of them.
+        spare = (0, len(index) - len(X)), (0, 0)
+        return jnp.pad(X.astype(dtype), spare, constant_values=padding(dtype))
     if isinstance(X, Array):
         return _gather(X, index, dtype=dtype)
     real = np.asarray(index)[np.asarray(index) >= 0]
@@ -89,7 +88,20 @@ def _gather(X: Array, index: Array, *, dtype: Any) -> Array:
     return jnp.where(index[:, None] >= 0, X[index].astype(dtype), padding(dtype))
 
 
-def padded(X: Rows, dtype: Any, most: int = MOST_ROWS) -> Array:
-    """All rows, followed by padding up to no more than `most`."""
-    places = np.arange(min(padded_size(*X.shape), most), dtype=np.int32)
+def all_rows(X: Rows, dtype: Any, size: int | None = None) -> Array:
+    """X on the device. In a direct call it is padded, up to `size` or else to the usual one."""
+    if not is_direct(X):
+        return on_device(X, dtype)
+    places = np.arange(size or padded_size(*X.shape), dtype=np.int32)
     return fetch(X, np.where(places < len(X), places, -1), dtype)
+
+
+def first_rows(rows: Array, n: int) -> Rows:
+    """The way back. A slice on the device would compile for every n."""
+    return jax.device_get(rows)[:n] if is_direct(rows) else rows[:n]
+
+
+def as_working(number: float | Array, X: Rows) -> Any:
+    """A scalar in the working type of X."""
+    dtype = working_dtype(X.dtype)
+    return number.astype(dtype) if isinstance(number, Array) else dtype.type(number)

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jldme._edge import _inputs
-from jldme._programs import compiled
-from jldme._rows._held import Rows, is_wide, on_device, working_dtype
+from jldme._internal import inputs
+from jldme._internal.programs import compiled
+from jldme._internal.rows import Rows, is_wide, on_device, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +69,10 @@ def _check_layout(layout: Layout, like: Layout, name: str) -> None:
 def _by_rows(leaves: list[Array]) -> NamedSharding | None:
     """A sharding of the rows alone, on the leaves' mesh. `None` leaves it to the compiler."""
     shardings: list[Any] = [
-        jax.typeof(leaf).sharding if _inputs.is_traced(leaf) else leaf.sharding for leaf in leaves
+        jax.typeof(leaf).sharding if inputs.is_traced(leaf) else leaf.sharding for leaf in leaves
     ]
     meshed = [s for s in shardings if isinstance(s, NamedSharding) and not s.mesh.empty]
-    if any(map(_inputs.is_traced, leaves)):
+    if any(map(inputs.is_traced, leaves)):
         meshed = [s for s in meshed if AxisType.Explicit in s.mesh.axis_types]
     if not meshed:
         return None
@@ -96,7 +96,7 @@ def flatten(tree: Any, name: str, like: Layout | None = None) -> tuple[Rows, Lay
         raise ValueError(f"{name} has no leaves. Pass a tree of arrays.")
     paths = tuple(jax.tree_util.keystr(path) for path, _ in located)
     names = [name + path for path in paths]
-    leaves = [_inputs.as_numbers(x, own) for (_, x), own in zip(located, names, strict=True)]
+    leaves = [inputs.as_numbers(x, own) for (_, x), own in zip(located, names, strict=True)]
     layout = Layout(structure, paths, tuple(leaf.shape[1:] for leaf in leaves))
     if like is not None:
         _check_layout(layout, like, name)
@@ -110,7 +110,7 @@ def flatten(tree: Any, name: str, like: Layout | None = None) -> tuple[Rows, Lay
     sharding = _by_rows(arrays)
     if sharding is None:
         return _join(arrays), layout
-    if not any(map(_inputs.is_traced, arrays)):
+    if not any(map(inputs.is_traced, arrays)):
         return _join(jax.device_put(arrays, sharding)), layout
     with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
         return _join(jax.sharding.reshard(arrays, sharding)), layout

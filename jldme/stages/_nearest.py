@@ -10,11 +10,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
 from jldme._candidates import Candidates
-from jldme._numerics import as_unit, matmul, product_error
-from jldme._record import choose, map_in_batches, record
-from jldme._rows._blocks import map_rows
+from jldme._internal import loops
+from jldme._internal.blocks import map_rows
+from jldme._internal.records import choose, record
+from jldme._numerics import as_scale, matmul, product_error
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -63,29 +63,31 @@ def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: A
     def one_pass(state: _Passes) -> _Passes:
         waiting = state.waiting
         first = jnp.where(waiting, scale, jnp.inf).argmin()
-        origin, unit = means[first], scale[first]
+        origin, common = means[first], scale[first]
         near = jnp.abs(means - origin[None]).max(-1) / _NEIGHBOURHOOD <= scale
-        near = (waiting & near & (scale / _SCALES <= unit)) | (jnp.arange(slots) == first)
+        near = (waiting & near & (scale / _SCALES <= common)) | (jnp.arange(slots) == first)
         taken, index = lax.top_k(near.astype(X.dtype), min(slots, _WIDEST_PASS))
         taken = taken > 0
 
-        rows = (X - origin[None]) / unit
-        centres = jnp.where(taken[:, None], (means[index] - origin[None]) / unit, 0)
+        rows = (X - origin[None]) / common
+        centres = jnp.where(taken[:, None], (means[index] - origin[None]) / common, 0)
         lengths = jnp.square(rows).sum(-1)[:, None] + jnp.square(centres).sum(-1)[None]
         squares = lengths - 2 * matmul(rows, centres.T)
-        limit, floor = (jnp.square(x[index] / unit)[None] for x in (entries.reach, _core(entries)))
+        limit, floor = (
+            jnp.square(x[index] / common)[None] for x in (entries.reach, _core(entries))
+        )
         inside = taken[None] & (squares <= limit + rounding * lengths)
         squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
         least = squares.min(-1)
         # Two minima are several times faster on a CPU than one argmin.
         winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
         return _Passes(
-            best=state.best.improved(winner.astype(jnp.int32), unit * jnp.sqrt(least)),
+            best=state.best.improved(winner.astype(jnp.int32), common * jnp.sqrt(least)),
             waiting=waiting.at[index].min(~taken),
         )
 
     start = _Passes(best=_no_labels(X), waiting=valid)
-    return _loops.while_loop(lambda state: state.waiting.any(), one_pass, start).best.labels
+    return loops.while_loop(lambda state: state.waiting.any(), one_pass, start).best.labels
 
 
 def _core(entries: Entries | Candidates) -> Array:
@@ -108,9 +110,9 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         nearness, index = lax.top_k(-others, _RIVALS + 1 if long else 1)
         return -nearness, index, jnp.where(valid, distances, 0).max()
 
-    gaps, rivals, extent = map_in_batches(look_around, means, means.size)
+    gaps, rivals, extent = loops.map_in_batches(look_around, means, means.size)
     # An entry needs only as much resolution as tells it from the next one.
-    scale = as_unit(jnp.maximum(width, jnp.where(gaps < jnp.inf, gaps, 0).max(-1)))
+    scale = as_scale(jnp.maximum(width, jnp.where(gaps < jnp.inf, gaps, 0).max(-1)))
     blurred = valid[:, None] & (
         _NEIGHBOURHOOD * jnp.maximum(gaps, width[:, None]) < extent[:, None]
     )
@@ -128,17 +130,17 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
 
         count = blurred.sum(-1).max()
         start = dataclasses.replace(_no_labels(rows), labels=rough)
-        return _loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
+        return loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
     return map_rows(labels_of, X) if long or X.size > _UNBATCHED else labels_of(X)
 
 
 def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:
-    """Rows relative to their entries, in units of the reach; their squared lengths; the labels.
+    """Rows relative to their entries, over the reach; their squared lengths; the labels.
 
     A row that turns out to be beyond reach gets the label -1.
     """
-    rows = (X - entries.means[labels]) * (1 / as_unit(entries.reach))[labels][..., None]
+    rows = (X - entries.means[labels]) * (1 / as_scale(entries.reach))[labels][..., None]
     # Rows that are out of reach either way must stay finite.
     rows = jnp.where(jnp.abs(rows) < 2, rows, 2)
     squares = jnp.square(rows).sum(-1)

@@ -4,16 +4,18 @@ A core holds whichever rows were cheapest when its turn came. A few steps of Llo
 the cores into compact cells, which the tree can then join.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
-from jldme import _loops
-from jldme._numerics import as_unit, divide
-from jldme._record import choose, record, take
+from jldme._internal import loops
+from jldme._internal.records import choose, record, take
+from jldme._numerics import as_scale, divide, usable_rows
 from jldme.stages._entries import Entries
-from jldme.stages._listing._moments import cell_maxima, cell_sums
-from jldme.stages._listing._nearest import nearest_entry, residuals
-from jldme.stages._listing._shortlist import Shortlist
+from jldme.stages._moments import cell_maxima, cell_sums
+from jldme.stages._nearest import nearest_entry, residuals
+from jldme.stages._shortlist import Shortlist
 
 _MOST_STEPS = 12
 # The cells rest when fewer than this part of the rows change sides.
@@ -34,28 +36,29 @@ class _Lloyd:
 
 def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells that the labelled rows make, and the labels of those that were within reach."""
-    slots, ones, unit = len(cells.weight), jnp.ones(len(X), X.dtype), as_unit(cells.reach)
+    slots, ones, scale = len(cells.weight), jnp.ones(len(X), X.dtype), as_scale(cells.reach)
     rows, squares, labels = residuals(X, labels, cells)
     count = cell_sums(ones, labels, slots)
     share = 1 / jnp.maximum(count, 1)
     shift = cell_sums(ones, labels, slots, rows) * share[:, None]
     moved = jnp.square(shift).sum(-1)
-    radius = unit * jnp.sqrt(jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0))
+    radius = scale * jnp.sqrt(jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0))
     farthest = jnp.sqrt(cell_maxima(squares, labels, slots))
     return Entries(
-        means=cells.means + unit[:, None] * shift,
+        means=cells.means + scale[:, None] * shift,
         weight=count / n,
         count=count,
         radius=radius,
         # The spread is taken to keep its proportion to the radius.
         spread=radius * divide(cells.spread, cells.radius),
         bound=radius,
-        reach=unit * (_GROWTH * farthest + jnp.sqrt(moved)),
+        reach=scale * (_GROWTH * farthest + jnp.sqrt(moved)),
     ), labels
 
 
-def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
+def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells of the usable rows, as fractions of n, and each row's cell. Some may be empty."""
+    usable = usable_rows(X)
 
     def step(state: _Lloyd) -> _Lloyd:
         nearest = jnp.where(usable, nearest_entry(X, state.cells, state.cells.valid), -1)
@@ -65,15 +68,16 @@ def settle(X: Array, usable: Array, cores: Entries, n: Array) -> tuple[Entries, 
 
     nowhere = jnp.full(len(X), -1, jnp.int32)
     start = _Lloyd(cells=cores, labels=nowhere, changed=jnp.array(True), steps=jnp.int32(0))
-    end = _loops.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
+    end = loops.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
     return end.cells, end.labels
 
 
-def pooled(X: Array, labels: Array, cells: Entries, listed: Shortlist, n: Array) -> Entries:
+def joined_by_piece(X: Array, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
     """The cells of each piece of the list as one, so that borders lie midway between pieces."""
     places, piece = jnp.arange(len(listed.piece), dtype=jnp.int32), listed.piece
     first = jnp.where(
         piece >= 0, (piece[:, None] == piece[None]).argmax(-1).astype(jnp.int32), places
     )
-    around = choose(piece >= 0, take(listed.entries, piece), cells)
-    return _recentred(X, jnp.where(labels >= 0, first[labels], -1), around, n)[0]
+    around = choose(piece >= 0, take(listed.entries, piece), listed.cells)
+    cells, _ = _recentred(X, jnp.where(labels >= 0, first[labels], -1), around, n)
+    return dataclasses.replace(listed, cells=cells)

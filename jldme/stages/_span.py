@@ -7,10 +7,11 @@ cancel.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme import _loops
-from jldme._numerics import as_unit, matmul, usable_rows
-from jldme._record import record
-from jldme._rows._held import padding
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._internal.rows import padded_size, padding
+from jldme._numerics import as_scale, matmul, usable_rows
+from jldme.stages._plan import Plan
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
 _NARROWEST = 64
@@ -42,10 +43,10 @@ class _Factors:
     coordinates: Array
 
 
-def span_width(n: int, d: int, units: int) -> int | None:
+def span_width(n: int, plan: Plan) -> int | None:
     """The number of columns that the rows get in their span, or `None` if that would not pay."""
-    width = max(1 << (n - 1).bit_length(), _NARROWEST)
-    return width if _SAVING * width <= d and n <= _SEARCH_COST * units else None
+    width = max(padded_size(n, plan.dim), _NARROWEST)
+    return width if _SAVING * width <= plan.dim and n <= _SEARCH_COST * plan.units else None
 
 
 def _reflected(rows: Array, vectors: Array, mixing: Array) -> Array:
@@ -72,7 +73,7 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
     sizes = jnp.where(usable, jnp.abs(X).max(-1), jnp.inf)
     # Taking off the smallest row at most doubles another, and removes what all have in common.
     origin = jnp.where(usable.any(), X[sizes.argmin()], 0)
-    units = as_unit(jnp.where(usable, sizes, 1))[:, None]
+    scales = as_scale(jnp.where(usable, sizes, 1))[:, None]
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
     panels = -(-n // size)
 
@@ -80,8 +81,8 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
         span, start = state.span, i * size
         own = start + jnp.arange(size, dtype=start.dtype)
         real = (usable[own] & (own < n))[:, None]
-        rows = jnp.where(real, (X[own] - origin[None]) / units[own], 0)
-        rows = _loops.fori_loop(
+        rows = jnp.where(real, (X[own] - origin[None]) / scales[own], 0)
+        rows = loops.fori_loop(
             0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), rows
         )
         vectors, mixing, corner = _panel(rows, start)
@@ -98,8 +99,8 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
 
     vectors, mixing, blank = (jnp.zeros((panels, size, k), X.dtype) for k in (d, size, width))
     empty = _Factors(span=Span(origin=origin, vectors=vectors, mixing=mixing), coordinates=blank)
-    end = _loops.fori_loop(0, panels, add_panel, empty)
-    coordinates = units * end.coordinates.reshape(-1, width)[:n]
+    end = loops.fori_loop(0, panels, add_panel, empty)
+    coordinates = scales * end.coordinates.reshape(-1, width)[:n]
     return end.span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
@@ -110,6 +111,6 @@ def lift(span: Span, coordinates: Array) -> Array:
     def undo(i: Array, points: Array) -> Array:
         return _reflected(points, span.vectors[panels - 1 - i], span.mixing[panels - 1 - i].T)
 
-    units = as_unit(jnp.abs(coordinates).max(-1, keepdims=True))
-    points = jnp.pad(coordinates / units, ((0, 0), (0, d - coordinates.shape[1])))
-    return span.origin[None] + units * _loops.fori_loop(0, panels, undo, points)
+    scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
+    points = jnp.pad(coordinates / scales, ((0, 0), (0, d - coordinates.shape[1])))
+    return span.origin[None] + scales * loops.fori_loop(0, panels, undo, points)

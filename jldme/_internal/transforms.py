@@ -1,13 +1,18 @@
-"""How the compiled programs behave under vmap, grad and explicit sharding."""
+"""How programs are called: directly, or under jit, vmap, grad and explicit sharding."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jldme._internal.programs import compiled, is_direct
+from jldme._internal.rows import on_device
 
 T = TypeVar("T")
 
@@ -61,3 +66,21 @@ def run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True
     replicated = NamedSharding(mesh, PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(program, out_sharding=replicated)(*arguments)
+
+
+@compiled
+def in_one_program(
+    *arguments: Any, function: Callable[..., T], lockstep: bool | None = True, **settings: Any
+) -> T:
+    """`function(*arguments, **settings)`, compiled as a whole."""
+    return run(functools.partial(function, **settings), *arguments, lockstep=lockstep)
+
+
+def launch(
+    function: Callable[..., T], *arguments: Any, lockstep: bool | None, **settings: Any
+) -> T:
+    """Call a function that is made of programs: one by one if the call is direct, or else as one."""
+    if is_direct(arguments):
+        return function(*arguments, **settings)
+    arguments = tuple(on_device(x) if isinstance(x, np.ndarray) else x for x in arguments)
+    return in_one_program(*arguments, function=function, lockstep=lockstep, **settings)

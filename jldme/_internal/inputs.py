@@ -15,13 +15,16 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._edge._host import host_array, not_rectangular
-from jldme._edge._resolution import check_range, check_resolution
-from jldme._rows._held import MOST_ROWS, Rows, is_wide, on_device, working_dtype
+from jldme._internal.containers import host_array, not_rectangular
+from jldme._internal.messages import warn
+from jldme._internal.resolution import check_range, check_resolution
+from jldme._internal.rows import MOST_ROWS, Rows, is_wide, on_device, working_dtype
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.
 SMALLEST_ALPHA = 1e-4
+# Below this a call takes minutes on a CPU.
+_SLOW_ALPHA = 5e-4
 # The floor for a traced alpha that comes without `min_alpha`.
 DEFAULT_FLOOR = 0.05
 
@@ -133,7 +136,7 @@ def as_queries(X: Any, name: str) -> Rows:
     return X
 
 
-def as_held_rows(X: Any, alpha: float) -> Rows:
+def as_data(X: Any, alpha: float) -> Rows:
     """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
     X = as_queries(X, "X")
     if _is_narrowed(X):
@@ -143,7 +146,7 @@ def as_held_rows(X: Any, alpha: float) -> Rows:
 
 def as_rows(X: Any, alpha: float = DEFAULT_FLOOR) -> Array:
     """The same, on the device and in the working type."""
-    return on_device(as_held_rows(X, alpha))
+    return on_device(as_data(X, alpha))
 
 
 def as_scalar(value: Any, name: str) -> float | Array:
@@ -232,6 +235,28 @@ def check_type(value: Any, kind: type, name: str, source: str) -> None:
 
 def check_config(config: Any) -> None:
     check_type(config, Config, "config", "a jldme.Config")
+
+
+def as_problem(
+    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any
+) -> tuple[Array, Rows, float | Array, float]:
+    """The arguments of `output_list`: the key, X, alpha, and the alpha that shapes are sized for."""
+    key = as_key(key)
+    alpha, floor = as_alpha(alpha, min_alpha)
+    X = as_data(X, alpha=floor)
+    check_config(config)
+    if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
+        raise ValueError(
+            f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
+            " Pass at least 1 / alpha rows, or raise alpha."
+        )
+    if floor < _SLOW_ALPHA:
+        warn(
+            f"At alpha = {floor:g} the list has {2 / floor:,.0f} slots, and the time grows as their"
+            " square: on a CPU, from minutes at 0.0005 to an hour or more at 0.0001."
+            " Raise alpha if you can."
+        )
+    return key, X, alpha, floor
 
 
 def check_columns(rows: Array, name: str, columns: int, owner: str) -> None:

@@ -1,1 +1,0 @@
-"""The public edge: arguments are checked and converted, and programs compiled and called."""

@@ -1,0 +1,1 @@
+"""Machinery: inputs, padding, compiling, devices and progress. Nothing here is mathematics."""

@@ -1,0 +1,104 @@
+"""Rows as seen from a probe. No other origin or scale is safe when the majority is hostile."""
+
+import dataclasses
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._internal.records import record
+from jldme._numerics import as_scale, matmul, usable_rows
+from jldme._weights import cheapest, quantile
+from jldme.linalg._kernel import Kernel
+
+# Rows this many times the scale away could hold only a negligible weight in any cheap solution.
+_HORIZON = 1e8
+
+
+@record
+class Centred:
+    """The rows `z_i = (x_i - probe) / scale`.
+
+    Attributes:
+        origin: `(d,)`, the probe.
+        scale: The half-width of the cube about it that holds unit weight.
+        rows: `(n, d)`; zero where a row has no budget or lies beyond the horizon.
+        squares: `(n,)`, their squared lengths.
+        budget: `(n,)`; zero beyond the horizon.
+    """
+
+    origin: Array
+    scale: Array
+    rows: Array
+    squares: Array
+    budget: Array
+
+    def log_square(self, square: Array) -> Array:
+        """The logarithm of a squared length at the data's own scale, where it may overflow."""
+        return jnp.log(square) + 2 * jnp.log(self.scale)
+
+    def square(self, log_square: Array) -> Array:
+        """The way back."""
+        return jnp.exp(log_square - 2 * jnp.log(self.scale))
+
+
+def usable_budget(X: Array, budget: Array) -> tuple[Array, Array]:
+    """The budget of the usable rows, and whether it is valid and holds unit weight."""
+    valid = (jnp.isfinite(budget) & (budget >= 0)).all()
+    budget = jnp.where(usable_rows(X) & valid, jnp.minimum(budget, 1), 0)
+    return budget, budget.sum() >= 1 - 1e-5
+
+
+def centre(X: Array, budget: Array, probe: Array) -> Centred:
+    """The rows about the probe. Those that are not finite must have no budget."""
+    chex.assert_shape(X, (len(budget), len(probe)))
+    reach = jnp.where(budget > 0, jnp.abs(X - probe[None]).max(-1), 0)
+    # If unit weight sits on the probe itself, the nearest other row sets the scale.
+    nearest = jnp.where(reach > 0, reach, jnp.inf).min()
+    scale = as_scale(
+        jnp.minimum(jnp.maximum(quantile(reach, budget, 1.0, rough=True), nearest), reach.max())
+    )
+    visible = (budget > 0) & (reach <= _HORIZON * scale)
+    # The barrier keeps XLA from storing the differences above in order to share them.
+    rows = jnp.where(visible[:, None], (X - lax.optimization_barrier(probe)[None]) / scale, 0)
+    return Centred(
+        origin=probe,
+        scale=scale,
+        rows=rows,
+        squares=jnp.square(rows).sum(-1),
+        budget=jnp.where(visible, budget, 0),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class CostProblem:
+    """The least Ky Fan `k`-norm of the `centred` rows' second moment, to be found by this `kernel`."""
+
+    centred: Centred
+    k: int | Array
+    kernel: Kernel
+
+
+@record
+class Bracket:
+    """What a solver of that problem knows, at the scale of the centred rows.
+
+    Attributes:
+        weights: Of mass 1, within budget.
+        upper: A bound on the Ky Fan cost of `weights`.
+        lower: A bound on the cost of any weights.
+        iterations: How many were used.
+    """
+
+    weights: Array
+    upper: Array
+    lower: Array
+    iterations: Array
+
+
+def trace_bracket(problem: CostProblem, rough: bool = False) -> Bracket:
+    """The nearest rows, whose trace l* satisfies `k l* / d <= cost <= l*`."""
+    weights = cheapest(problem.centred.squares, problem.centred.budget, rough=rough)
+    trace = matmul(weights, problem.centred.squares)
+    lower = trace * (jnp.asarray(problem.k, trace.dtype) / problem.kernel.dim)
+    return Bracket(weights=weights, upper=trace, lower=lower, iterations=jnp.int32(0))

@@ -1,0 +1,49 @@
+"""The list-making stages for any entries, without a sample."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._internal.records import choose
+from jldme._numerics import norm
+from jldme.stages._cells import settle
+from jldme.stages._cover import covered, tolerance
+from jldme.stages._entries import Entries, without
+from jldme.stages._pass import add_block, begin_pass, end_pass
+from jldme.stages._scores import widest
+from jldme.stages._shortlist import Shortlist, choose_nodes
+from jldme.stages._tree import grow
+
+
+def _groups(entries: Entries) -> Entries:
+    """Alternatives repeat the groups' rows, so they are left out of trees and cells."""
+    return without(entries, entries.reach < entries.radius)
+
+
+def merge(entries: Entries, alpha: Array) -> Entries:
+    """Tree, shortlist and cover."""
+    longest = entries.valid.sum(dtype=jnp.int32)
+    listed = choose_nodes(
+        grow(_groups(entries), widest, alpha), alpha, longest, len(entries.weight)
+    )
+    return covered(
+        listed.entries,
+        listed.group,
+        entries,
+        alpha=alpha,
+        longest=longest,
+        weigh=lambda cores: cores.weight,
+    )
+
+
+def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
+    """Cells and the pass."""
+    n, places = jnp.int32(len(X)), jnp.arange(len(entries.weight), dtype=jnp.int32)
+    cells, _ = settle(X, _groups(entries), n.astype(X.dtype))
+    none = jnp.full_like(places, -1)
+    listed = Shortlist(
+        entries=cells, group=cells.valid, above=none, cells=cells, piece=places, usable=n
+    )
+    totals = add_block(listed, begin_pass(key, listed, alpha, jnp.int32(1)), X, n)
+    wide = end_pass(listed, totals, n).entries
+    stands_for = wide.valid & (norm(wide.means - entries.means) <= tolerance(entries, alpha))
+    return choose(stands_for, wide, entries)

@@ -1,0 +1,167 @@
+"""The parts of the search on their own, for any budget."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._config import DEFAULT, Config
+from jldme._internal import inputs
+from jldme._internal.programs import compiled
+from jldme._internal.records import public_record
+from jldme._internal.rows import as_working
+from jldme._internal.transforms import in_one_program
+from jldme._numerics import weighted_mean
+from jldme._status import Status, first_failure
+from jldme.sdp._centred import usable_budget
+from jldme.stages import _paper, _warm_start
+from jldme.stages._cores import summarise
+from jldme.stages._entries import Entries
+from jldme.stages._parts import Problem
+from jldme.stages._plan import SLACK, Plan, alpha_faults, make_plan
+from jldme.stages._routes import ROUTES, Setup, parts_for, set_up
+
+T = TypeVar("T")
+
+
+@public_record
+class SanitizingTuple:
+    """Either `mean` is near the honest mean, or `weights` hold few honest rows.
+
+    After bad input under tracing, the numbers are NaN.
+
+    Attributes:
+        mean: `(d,)`, the mean under `weights`.
+        weights: `(n,)`, to take out of the budget. They fit in it, and sum to between 1/2 and 1.
+        probe: `(d,)`, where the descent stopped; the paper's nu.
+        log_cost: The logarithm of the cost there, as far as the descent computed it.
+        status: 0, or a `Status` code.
+    """
+
+    mean: Array
+    weights: Array
+    probe: Array
+    log_cost: Array
+    status: Array
+
+
+# From the setup, the problem and alpha: a result, and whether a part broke its protocol.
+_Stage = Callable[[Setup, Problem, Array], tuple[T, Any]]
+
+
+def _program(
+    key: Array, X: Array, budget: Array, alpha: Array, *, stage: _Stage[T], plan: Plan
+) -> tuple[T, Array]:
+    budget, enough = usable_budget(X, budget)
+    faults = *alpha_faults(alpha, plan), (~enough, Status.BAD_BUDGET)
+    fine = first_failure(*faults) == Status.SUCCESS
+    alpha = jnp.where(fine, alpha, 1)
+    setup = set_up(key, X, jnp.where(fine, budget, 0), alpha, plan)
+    result, broken = stage(setup, setup.problem(X, plan), alpha)
+    status = first_failure(*faults, (broken, Status.BAD_PART))
+    return jax.tree.map(lambda x: jnp.where(status == Status.SUCCESS, x, jnp.nan), result), status
+
+
+def _call(
+    stage: _Stage[T], key: Any, X: Any, budget: Any, alpha: Any, *, min_alpha: Any, config: Config
+) -> tuple[T, Array]:
+    key = inputs.as_key(key)
+    alpha, floor = inputs.as_alpha(alpha, min_alpha)
+    X = inputs.as_rows(X, alpha=floor)
+    inputs.check_config(config)
+    # A descent on its own reports a weight for every row, so it must see them all.
+    even = stage is _loop and all(isinstance(x, numbers.Real) for x in (budget, alpha))
+    even = bool(even and budget * alpha * len(X) >= 2 * SLACK)
+    plan = dataclasses.replace(make_plan(config, alpha, floor, X.shape[1]), even=even)
+    arguments = key, X, inputs.as_budget(budget, X), as_working(alpha, X)
+    result, status = in_one_program(
+        *arguments, function=_program, lockstep=config.vectorize, stage=stage, plan=plan
+    )
+    inputs.raise_for_bad_input(status)
+    return result, status
+
+
+def _start(setup: Setup, problem: Problem, alpha: Array) -> tuple[Array, Any]:
+    return weighted_mean(problem.X, _warm_start.warm_start(problem, setup.probes).weights), False
+
+
+def _descend(setup: Setup, problem: Problem, alpha: Array) -> tuple[dict[str, Array], Any]:
+    found = _paper.descend_cost(setup.keys[0, 1:], problem, setup.probes, parts_for(problem.plan))
+    fields = {"mean": found.mu_hat, "weights": found.w_hat}
+    fields |= {"probe": found.last.probe, "log_cost": found.last.log_cost}
+    return fields, found.breaks_protocol(problem)
+
+
+def _loop(setup: Setup, problem: Problem, alpha: Array) -> tuple[Entries, Any]:
+    cores = _paper.output_list(setup.keys, problem, setup.probes, parts_for(problem.plan))
+    return summarise(setup.gaussian, problem.X, cores, alpha), jnp.isnan(cores.mass).any()
+
+
+def warm_start(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Array:
+    """WarmStart: a `(d,)` probe of low cost, found from random rows. NaN after bad traced input."""
+    return _call(_start, key, X, budget, alpha, min_alpha=min_alpha, config=config)[0]
+
+
+def descend_cost(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> SanitizingTuple:
+    """DescendCost: lower a probe's cost until it stalls, and return a sanitizing tuple.
+
+    `budget` is `(n,)` or a scalar, with a sum of at least 1. The guarantee needs entries of at most
+    `2 / (alpha n)`, and unit weight on the honest rows. The rest is as for `output_list`.
+    """
+    fields, status = _call(_descend, key, X, budget, alpha, min_alpha=min_alpha, config=config)
+    return SanitizingTuple(**fields, status=status)
+
+
+def list_loop(
+    key: Array,
+    X: Any,
+    budget: Any,
+    alpha: float | Array,
+    *,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Entries:
+    """The loop of OutputList: descend and remove weight until less than a unit is left.
+
+    It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`.
+    After bad input under tracing, no entry is valid.
+    """
+    return _call(_loop, key, X, budget, alpha, min_alpha=min_alpha, config=config)[0]
+
+
+def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:
+    """The part of unit `weights` on the rows whose squared distances `squares` are least.
+
+    That is the nearer half, and on the fast route all rows within twice the median as well.
+    """
+    weights, squares = (
+        inputs.as_floats(x, name, ("rows",))
+        for x, name in ((weights, "weights"), (squares, "squares"))
+    )
+    if weights.shape != squares.shape:
+        raise ValueError(
+            f"weights has {len(weights)} entries and squares {len(squares)}. They must match."
+        )
+    inputs.check_finite(weights, "weights")
+    inputs.check_config(config)
+    return compiled(config.remove_weight or ROUTES[config.route].remove_weight)(weights, squares)

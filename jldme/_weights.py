@@ -18,10 +18,12 @@ from jldme._numerics import divide, matmul
 UNIT = 1 - 1e-3
 # On this many rows an operation costs more to launch than to run, so one does the work of several.
 _FEW_ROWS = 2**13
+# It then finds so many bits of a level: of a rough one, which takes three turns, and of an exact one.
+_ROUGH_DIGIT, _EXACT_DIGIT = 5, 4
 # A loop's counter doubles its operations, so one of this many turns is written out.
 _FEW_TURNS = 4
-# A rough level has this many bits after the point, so it errs by at most 0.4%.
-_ROUGH_BITS = 8
+# A rough level has this many bits after the point, so it errs by at most 0.8%.
+_ROUGH_BITS = 7
 # Up to this many rows, products with a triangle of ones are the quickest running sums.
 _TABLE_ROWS = 2**15
 
@@ -37,7 +39,7 @@ def find_level(
     info = jnp.finfo(weights.dtype)
     code = np.dtype(f"uint{info.bits}").type
     infinity = np.array(np.inf, weights.dtype).view(code)
-    at_once = 4 if len(weights) <= _FEW_ROWS else 1
+    at_once = (_ROUGH_DIGIT if rough else _EXACT_DIGIT) if len(weights) <= _FEW_ROWS else 1
     digits = np.arange(1, 2**at_once, dtype=code)
     last = info.nmant - _ROUGH_BITS if rough else 0
     shifts = np.maximum(np.arange(info.bits - 1, last, -at_once) - at_once, last).astype(code)

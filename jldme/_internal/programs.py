@@ -48,10 +48,10 @@ def is_direct(*arguments: Any) -> bool:
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """XLA's options come and go, and it refuses one that it does not know."""
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -81,7 +81,9 @@ def _cpu_options(jaxpr: Any, brief: bool) -> dict[str, Any]:
         | (_WITHOUT_LONG_SUMS if terms <= _LONG_SUM else {})
         | (_UNOPTIMISED if brief and scatter <= _LONG_SCATTER and values <= _FEW_VALUES else {})
     )
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    if _are_known(*(_QUICK_TO_COMPILE | _WITHOUT_LONG_SCATTERS | _WITHOUT_LONG_SUMS).items()):
+        return options
+    return {name: value for name, value in options.items() if _are_known((name, value))}
 
 
 @dataclasses.dataclass

@@ -2,11 +2,13 @@
 
 import collections
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jldme._status import Status
 
@@ -36,8 +38,11 @@ def take(records: T, index: Any) -> T:
 
 
 def put(records: T, index: Any, value: T) -> T:
-    """Set one place on the leading axis of every field."""
-    return jax.tree.map(lambda field, new: field.at[index].set(new), records, value)
+    """Set one place, which must exist, on the leading axis of every field."""
+    update = functools.partial(
+        lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+    )
+    return jax.tree.map(update, records, value)
 
 
 _NAMES = {code.value: code.name for code in Status}

@@ -55,12 +55,18 @@ def lane_count(n: int) -> int:
     return math.gcd(n, jax.device_count())
 
 
-def map_rows(function: Callable[[Array], Array], X: Array) -> Array:
+def map_rows(function: Callable[..., Array], *arrays: Any) -> Array:
     """One value for each row, in equal batches. Each takes a run of every lane, so no row moves."""
-    lanes, d = lane_count(len(X)), X.shape[1]
-    batches = max(i for i in range(1, len(X) // _BATCH + 2) if len(X) // lanes % i == 0)
-    runs = X.reshape(lanes, batches, -1, d)
-    values = lax.map(lambda i: function(runs[:, i].reshape(-1, d)), jnp.arange(batches))
+    n = len(arrays[0])
+    lanes = lane_count(n)
+    batches = max(i for i in range(1, n // _BATCH + 2) if n // lanes % i == 0)
+
+    def run(i: Array, x: Array) -> Array:
+        return x.reshape(lanes, batches, -1, *x.shape[1:])[:, i].reshape(-1, *x.shape[1:])
+
+    values = lax.map(
+        lambda i: function(*jax.tree.map(lambda x: run(i, x), arrays)), jnp.arange(batches)
+    )
     return values.reshape(batches, lanes, -1).swapaxes(0, 1).ravel()
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -61,6 +62,7 @@ def log_inner_products(
 
     Also the logarithm of the sketch's error in each, for `Tr(U_i U_i^T) = 1`.
     """
-    Q, error = root_sketch(operator, gaussian, steps)
-    lengths = norm(matmul(factors, Q.block).reshape(len(factors), -1))
+    with jax.named_scope("InnerProductEstimation"):
+        Q, error = root_sketch(operator, gaussian, steps)
+        lengths = norm(matmul(factors, Q.block).reshape(len(factors), -1))
     return 2 * (jnp.log(lengths) + Q.log_scale), 2 * jnp.log(error) + log_trace(Q)

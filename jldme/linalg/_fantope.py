@@ -99,9 +99,10 @@ def implicit_projection(
     if V.shape[0] == V.shape[1]:
         return _water_fill(top, V[:, :0], jnp.asarray(-jnp.inf, V.dtype), k)
     tail, shift = _tail(gain, top)
-    rest, _ = root_sketch(tail, project_out(V, gaussian), steps)
-    block = project_out(V, rest.block)
-    return _water_fill(top, divide(block, jnp.linalg.norm(block)), log_trace(rest) + shift, k)
+    with jax.named_scope("SimpleApproximateProjection"):
+        rest, _ = root_sketch(tail, project_out(V, gaussian), steps)
+        block = project_out(V, rest.block)
+        return _water_fill(top, divide(block, jnp.linalg.norm(block)), log_trace(rest) + shift, k)
 
 
 def projection_inner_products(

@@ -1,5 +1,6 @@
 """PowerMethod and PCA, in block form (the paper's section "Power Method Analysis")."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,9 +51,11 @@ def exact_eigenpairs(matrix: Array) -> Eigenpairs:
 def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> Eigenpairs:
     """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
 
-    basis = loops.fori_loop(
-        0, steps, lambda _, block: jnp.linalg.qr(apply(operator, block))[0], start
-    )
+    def step(_: int, block: Array) -> Array:
+        return jnp.linalg.qr(apply(operator, block))[0]
+
+    with jax.named_scope("PowerMethod"):
+        basis = loops.fori_loop(0, steps, step, start)
     product = apply(operator, basis)
     small = exact_eigenpairs(matmul(basis.T, product))
     return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))

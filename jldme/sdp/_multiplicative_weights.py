@@ -120,6 +120,5 @@ def multiplicative_weights(
     no_cover = (
         loops.zeros_like_result(lambda: iterate(first_state(())).cover) if goal.keep_cover else ()
     )
-    return loops.while_loop(
-        lambda state: goal.unmet(state.best), iterate, first_state(no_cover)
-    ).best
+    with jax.named_scope("PackingCoveringSolver"):
+        return loops.while_loop(lambda s: goal.unmet(s.best), iterate, first_state(no_cover)).best

@@ -1,7 +1,7 @@
 """Cells: the sample's rows, shared out among the cores.
 
-A core holds whichever rows were cheapest when its turn came. A few steps of Lloyd's method make
-the cores into compact cells, which the tree can then join.
+A core holds whichever rows were cheapest when its turn came. A few steps of Lloyd's method, with
+Hartigan's distances, make the cores into compact cells, which the tree can then join.
 """
 
 import dataclasses
@@ -61,7 +61,9 @@ def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     usable = usable_rows(X)
 
     def step(state: _Lloyd) -> _Lloyd:
-        nearest = jnp.where(usable, nearest_entry(X, state.cells, state.cells.valid), -1)
+        nearest = jnp.where(
+            usable, nearest_entry(X, state.cells, state.cells.valid, state.labels), -1
+        )
         cells, labels = _recentred(X, nearest, state.cells, n)
         changed = (labels != state.labels).astype(X.dtype).sum() > _AT_REST * n
         return _Lloyd(cells=cells, labels=labels, changed=changed, steps=state.steps + 1)

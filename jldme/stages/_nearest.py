@@ -55,7 +55,9 @@ def _no_labels(X: Array) -> _Labels:
     )
 
 
-def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: Array) -> Array:
+def _by_products(
+    X: Array, entries: Entries | Candidates, valid: Array, scale: Array, own: Array | None
+) -> Array:
     """The nearest entry that may reach each row, to a small part of its `scale`."""
     means, slots = entries.means, len(valid)
     rounding = product_error(X)
@@ -77,6 +79,10 @@ def _by_products(X: Array, entries: Entries | Candidates, valid: Array, scale: A
             jnp.square(x[index] / common)[None] for x in (entries.reach, _core(entries))
         )
         inside = taken[None] & (squares <= limit + rounding * lengths)
+        if own is not None and isinstance(entries, Entries):
+            count = entries.count[index][None]
+            after = jnp.where(own[:, None] == index[None], count - 1, count + 1)
+            squares *= count / jnp.maximum(after, 1)
         squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
         least = squares.min(-1)
         # Two minima are several times faster on a CPU than one argmin.
@@ -94,11 +100,14 @@ def _core(entries: Entries | Candidates) -> Array:
     return jnp.hypot(entries.radius / 2, entries.spread)
 
 
-def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Array:
+def nearest_entry(
+    X: Array, entries: Entries | Candidates, valid: Array, own: Array | None = None
+) -> Array:
     """The nearest entry that may reach each row, or -1. Rounding errs on the side of reaching.
 
     No entry counts as nearer than its core's size, so a wide one takes no rows from a tight one
-    inside it.
+    inside it. Given each row's `own` entry, distances are Hartigan's, which leave out the row's pull
+    on that mean. With more columns than a cell has rows, that pull would hold every row in place.
     """
     means, long = entries.means, len(valid) > _WIDEST_PASS
     width = entries.radius / X.shape[1] ** 0.5
@@ -117,8 +126,8 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         _NEIGHBOURHOOD * jnp.maximum(gaps, width[:, None]) < extent[:, None]
     )
 
-    def labels_of(rows: Array) -> Array:
-        rough = _by_products(rows, entries, valid, scale)
+    def labels_of(rows: Array, own: Array | None) -> Array:
+        rough = _by_products(rows, entries, valid, scale, own)
         if not long:
             return rough
 
@@ -132,7 +141,7 @@ def nearest_entry(X: Array, entries: Entries | Candidates, valid: Array) -> Arra
         start = dataclasses.replace(_no_labels(rows), labels=rough)
         return loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
-    return map_rows(labels_of, X) if long or X.size > _UNBATCHED else labels_of(X)
+    return map_rows(labels_of, X, own) if long or X.size > _UNBATCHED else labels_of(X, own)
 
 
 def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """The solvers beside CVXPY, all asked for 1%, then at a size that CVXPY cannot hold; and the
-paper's route beside the default one.
+paper's route beside the default one; and how the printed route's time grows with n and d.
 
-python benchmarks/solvers.py [small] [large] [paper]
+python benchmarks/solvers.py [small] [large] [paper] [printed]
 """
 
 import functools
@@ -101,6 +101,27 @@ def paper():
     report((10_000, 100, 0.1), "camouflage")
 
 
+def printed():
+    first, alpha = None, 0.7
+    for n, d in (
+        (250, 32),
+        (1000, 32),
+        (4000, 32),
+        (16_000, 32),
+        (250, 128),
+        (250, 512),
+        (250, 2048),
+    ):
+        data, program = contaminated(0, n, d, alpha), decoder((n, d, alpha), "printed")
+        seconds, found = timed(lambda seed, run=program, X=data.X: run(jax.random.key(seed), X), 1)
+        first = first or seconds
+        print(
+            f"{n} x {d}: {seconds:.1f} s = {seconds / first:.1f} x the first,"
+            f" error {data.error(found.means) * alpha**0.5:.2f}",
+            flush=True,
+        )
+
+
 @functools.cache
 def decoder(shape, route):
     call = functools.partial(jldme.output_list, alpha=shape[2], config=jldme.Config(route=route))
@@ -109,6 +130,6 @@ def decoder(shape, route):
 
 if __name__ == "__main__":
     print(hardware())
-    parts = {part.__name__: part for part in (small, large, paper)}
+    parts = {part.__name__: part for part in (small, large, paper, printed)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -24,8 +24,8 @@ def output_list(
     """List at most `ceil(2 / alpha)` means, one within `O(sigma / sqrt(alpha))` of the honest mean.
 
     The honest rows are any `alpha * n` rows of X, and sigma is the root of the top eigenvalue of
-    their covariance. The other rows may be anything. `docs/guarantees.md` says how much of the bound
-    is proved.
+    their covariance. The other rows may be anything. The page on guarantees says how much of the
+    bound is proved.
 
     Args:
         key: A PRNG key, of either style.
@@ -33,14 +33,20 @@ def output_list(
         alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
         min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes
             and the cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
-        config: Static settings.
+        config: Static settings, and any parts of your own.
+
+    Returns:
+        `Candidates`, with `means` of shape `(capacity, d)`.
 
     Raises:
         TypeError, ValueError: For a wrong argument. Under tracing, a wrong value gives an empty
             list and a status instead.
 
-    References:
-        Cherapanamjeri, Mohanty and Yau, *List Decodable Mean Estimation in Nearly Linear Time*, 2020.
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
+        >>> found.means.shape, data.error(found.means) < 0.1
+        ((20, 16), True)
     """
     key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
     plan = make_plan(config, alpha, floor, X.shape[1])

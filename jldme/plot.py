@@ -46,10 +46,24 @@ def plot_candidates(
 ) -> Axes:
     """Draw rows in their group's colour, and each entry with a circle of twice its spread.
 
-    A group has a solid circle and a plus, and an alternative a dashed circle and a cross.
+    A group has a solid circle and a plus, and an alternative a dashed circle and a cross. Rows that
+    no entry explains are grey. The plane is the best of many, in the span of the entries, at keeping
+    close entries apart.
 
-    The plane is the best of many, in the span of the entries, at keeping close entries apart. Rows
-    that no entry explains are grey. At most `max_rows` rows are drawn. Returns the axes.
+    Args:
+        candidates: A single list.
+        X: `(n, d)` rows.
+        ax: Where to draw, or `None` for a new figure.
+        max_rows: The most rows that are drawn.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
+        >>> len(jldme.plot.plot_candidates(found, data.X).patches) == int(found.size)
+        True
     """
     X = np.asarray(rows_for(candidates, X, "X"))
     size = int(candidates.size)

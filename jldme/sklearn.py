@@ -36,6 +36,12 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         labels_: The label of each training row; -1 if no centre explains it.
         spreads_: `(clusters,)`, each centre's `spread`.
         candidates_: The list itself, in the same order, for `jldme.select`.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> model = jldme.sklearn.ListDecoder(alpha=0.1, random_state=0).fit(data.X)
+        >>> len(np.unique(model.predict(data.X[data.inlier])))
+        1
     """
 
     def __init__(

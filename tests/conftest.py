@@ -3,10 +3,10 @@
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of the suite's time. Direct calls use these options anyway.
+# Compiling is most of the suite's time. Direct calls set their own options over these.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
     " --xla_cpu_parallel_codegen_split_count=1",
 )
 
@@ -20,9 +20,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def programs_on_disk(tmp_path_factory):
-    """jldme lets old programs go, and later tests need them again."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    """jldme lets old programs go, and later tests need them again. So do the other workers."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")

@@ -58,12 +58,12 @@ def test_the_bound_holds_for_generated_adversaries_in_any_frame(shape):
     for seed in range(20):
         rng = np.random.default_rng(seed)
         data = contaminated(seed, *shape, attack=random_adversary, law=LAWS[seed % 4])
-        assert data.error(decode(data, seed).means) <= 1.5 / alpha**0.5
+        assert data.error(decode(data, seed).means) <= 1 / alpha**0.5
         rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
         scale, shift = 10 ** rng.uniform(-15, 15), 1000 * rng.standard_normal(d)
         moved = np.float32((data.X[rng.permutation(n)] @ rotation + shift) * scale)
         means = np.asarray(decode(data, seed, moved).means, float)
-        assert data.error((means / scale - shift) @ rotation.T) <= 1.5 / alpha**0.5
+        assert data.error((means / scale - shift) @ rotation.T) <= 1 / alpha**0.5
 
 
 @shapes

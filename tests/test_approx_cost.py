@@ -26,8 +26,8 @@ def check(result, Z, budget, k, tol, optimum):
 
 @pytest.mark.parametrize(
     ("config", "tol"),
-    [(Config(), 0.01), (Config(route="paper"), 0.05)],
-    ids=["dense", "paper"],
+    [(Config(), 0.01), (Config(route="paper"), 0.05), (Config(route="printed"), 0.05)],
+    ids=["dense", "paper", "printed"],
 )
 def test_against_clarabel(key, config, tol):
     for seed in range(2):

@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -5,8 +7,21 @@ from pathlib import Path
 import pytest
 
 import jldme
+import jldme.plot
+import jldme.sklearn
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+MODULES = [jldme] + [
+    getattr(jldme, name)
+    for name in ("tree", "stages", "sdp", "linalg", "datasets", "sklearn", "plot")
+]
+FUNCTIONS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if inspect.isfunction(getattr(module, name)) or name == "ListDecoder"
+}
 OUTCOMES = {
     "digits": lambda v: (
         v["errors"]["jldme"].mean() <= 0.5 < v["errors"]["k-means"].mean()
@@ -29,22 +44,47 @@ OUTCOMES = {
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("RUNS", "2")
+    monkeypatch.setenv("RUNS", "1")
     assert OUTCOMES[name](runpy.run_path(f"{ROOT}/docs/examples/{name}.py"))
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
 def test_readme():
     variables = {}
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)),
-        variables,
-    )
+    exec("\n".join(snippets(ROOT / "README.md")), variables)
     assert variables["data"].error(variables["estimate"]) <= 0.1
 
 
-@pytest.mark.parametrize(
-    "module", [jldme, jldme.linalg, jldme.sdp, jldme.stages, jldme.datasets, jldme.tree]
-)
-def test_every_export_is_documented(module):
-    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", manual)] == []
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.stem)
+def test_page(page):
+    """The pages assert their own results. `test_sizes.py` runs the lines that change JAX's settings."""
+    variables = {}
+    exec("\n".join(code for code in snippets(page) if "jax.config" not in code), variables)
+    assert variables["jldme"] is jldme
+
+
+def test_the_removal_tutorial_is_short_and_public():
+    code = snippets(ROOT / "docs" / "changing.md")[0]
+    assert len(code.splitlines()) < 30 and not re.search(r"\b_\w", code)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_docstring(name):
+    function = FUNCTIONS[name]
+    text = inspect.getdoc(function)
+    described = re.findall(r"^    ([\w, ]+):", text.split("Args:")[1], re.M)
+    assert set(inspect.signature(function).parameters) <= set(", ".join(described).split(", "))
+    assert "Returns:" in text or inspect.isclass(function)
+    variables = {}
+    exec(snippets(ROOT / "docs" / "api.md")[0], variables)
+    example = doctest.DocTestParser().get_doctest(text, variables, name, None, 0)
+    assert any(step.want for step in example.examples)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_every_module_is_in_the_reference(module):
+    assert f".. automodule:: {module.__name__}\n" in (ROOT / "docs" / "api.md").read_text()

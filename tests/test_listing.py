@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import jldme
 from jldme import stages
 from jldme._internal.blocks import tile
+from jldme.stages._cells import settle
 from jldme.stages._moments import MOST_PASSES, Tiles, filtered_moments
 from jldme.stages._nearest import nearest_entry
 from jldme.stages._scores import widest
@@ -26,6 +27,17 @@ def test_the_tree_is_wards():
         nodes = scipy.cluster.hierarchy.to_tree(scipy.cluster.hierarchy.ward(points), rd=True)[1]
         expected = [points[node.pre_order()].mean(0) for node in nodes]
         assert cdist(expected, tree.nodes.means[:31]).min(1).max() <= 1e-5
+
+
+def test_cells_of_few_rows_in_many_columns_still_sort_themselves():
+    """A row is nearer to its own cell's mean than to any other, whatever the cell holds."""
+    program = jax.jit(settle)
+    for seed in range(5):
+        rng, truth = np.random.default_rng(seed), np.arange(300) % 3
+        X = np.float32(rng.standard_normal((300, 2000)) + 7 * np.eye(3, 2000)[truth])
+        start = np.where(rng.random(300) < 0.3, truth, rng.integers(3, size=300))
+        cores = entries(np.stack([X[start == j].mean(0) for j in range(3)]), 1 / 3, 1)
+        assert adjusted_rand_score(truth, program(X, cores, np.float32(300))[1]) >= 0.9
 
 
 def test_close_groups_are_also_listed_as_a_whole():

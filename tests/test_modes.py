@@ -26,6 +26,14 @@ def by_hand(key, X):
     return stages.refine(second, X, stages.merge(cores, 0.5), 0.5)
 
 
+def five_stages(key, X):
+    keys, config = jax.random.split(key, 3), Config(remove_weight=stages.nearer_half)
+    sample = stages.draw_sample(keys[0], X[:, :4], 0.5, config=config)
+    cores = stages.search(keys[1], sample)
+    listed = stages.measure(keys[2], X[:, :4], sample, stages.shortlist(sample, cores))
+    return cores, listed, stages.cover(sample, cores, listed)
+
+
 def in_a_tree(key, X):
     tree = {"a": X[:, :3].astype(jnp.bfloat16), "b": X[:, 3].astype(jnp.int32)}
     found = jldme.tree.output_list(key, tree, 0.5)
@@ -52,6 +60,8 @@ CALLS = {
     "list in the span": lambda key, X: jldme.output_list(key, jnp.tile(X[:20], (1, 8)), 0.5),
     "traced alpha": lambda key, X: jldme.output_list(key, X, X[0, 0] * 0 + 0.5, min_alpha=0.5),
     "paper's list": lambda key, X: jldme.output_list(key, X, 0.5, config=PAPER),
+    "printed list": lambda key, X: jldme.output_list(key, X, 0.5, config=Config(route="printed")),
+    "five stages": five_stages,
     "tree": in_a_tree,
     "stages": by_hand,
     "warm start": lambda key, X: stages.warm_start(key, X, BUDGET, 0.5, config=PAPER),
@@ -102,8 +112,10 @@ def test_strict_modes_and_serialisation(call, X):
 
 @calls
 def test_shard_map_with_its_checks(call, key, X):
-    shapes = jax.eval_shape(in_shard_map(call), key, X[None])
-    assert {field.shape[0] for field in jax.tree.leaves(shapes)} == {1}
+    """The checks raise on any loop whose state changes the axes that it varies over."""
+    sharded = jax.eval_shape(in_shard_map(call), key, X[None])
+    each = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), sharded)
+    chex.assert_trees_all_equal_shapes_and_dtypes(each, jax.eval_shape(call, key, X))
 
 
 def test_the_modes_leave_the_answer_as_it_is(key, X):

@@ -36,9 +36,25 @@ for kind, call in ((kinds.Auto, labels), (kinds.Explicit, jax.jit(labels))):
     found = np.asarray(call(key, tree))
     assert ((found == found[data.inlier][0]) == data.inlier).all()
 """
+A_DATA_SET_ON_EACH = """
+import jax, jldme, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+sets = [jldme.datasets.contaminated(seed, 400, 3, 0.5) for seed in range(4)]
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("sets",))
+
+@jax.jit
+@jax.shard_map(mesh=mesh, in_specs=jax.P("sets"), out_specs=jax.P("sets"))
+def decode(X):
+    return jldme.output_list(jax.random.key(0), X[0], 0.5).means[None]
+
+lists = np.asarray(decode(np.stack([data.X for data in sets])))
+errors = np.array([[data.error(means) for means in lists] for data in sets])
+assert ((errors <= 0.05) == np.eye(4)).all(), errors
+"""
+PROGRAMS = {"rows": ON_FOUR_DEVICES, "tree": LEAVES_OF_MIXED_SHARDING, "sets": A_DATA_SET_ON_EACH}
 
 
-@pytest.mark.parametrize("code", [ON_FOUR_DEVICES, LEAVES_OF_MIXED_SHARDING], ids=["rows", "tree"])
+@pytest.mark.parametrize("code", PROGRAMS.values(), ids=PROGRAMS)
 def test_four_devices(code):
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=300

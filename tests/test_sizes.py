@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import chex
 import jax
@@ -103,17 +104,18 @@ def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
 
 
 def test_a_second_process_finds_every_program_on_disk(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "transformations.md").read_text()
+    settings = "\n".join(line for line in page.splitlines() if line.startswith("jax.config"))
     code = f"""
 import jax, jldme, numpy as np
-jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+{settings}
 jax.monitoring.register_event_listener(lambda name, **_: print(name))
 jldme.output_list(jax.random.key(0), np.eye(8, dtype="f4"), 0.5)
 """
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "true"}
     first, second = (
         subprocess.check_output(
-            [sys.executable, "-c", code], text=True, env=environment, timeout=300
+            [sys.executable, "-c", code], text=True, env=environment, cwd=tmp_path, timeout=300
         )
         for _ in range(2)
     )
@@ -162,7 +164,9 @@ def test_few_rows_of_many_columns(key):
     found = jldme.output_list(key, X, 0.2)
     labels = np.asarray(jldme.assign(found, X))
     assert (labels[:10] == labels[0]).all() and labels[0] not in labels[10:]
-    np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=1e-3)
+    # A reflection rounds by a few epsilons of the row's length, all of which may fall on one column.
+    rounding = 8 * np.finfo("f4").eps * np.linalg.norm(X[0])
+    np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=rounding)
 
 
 @pytest.mark.parametrize(("shape", "most"), [((20, 1_000_000), 3), ((4_000_000, 64), 0.3)])

@@ -55,7 +55,7 @@ def test_the_paper_route(key, attack):
     data = jldme.datasets.contaminated(0, 1000, 32, 0.25, attack=attack)
     found = jldme.output_list(key, data.X, 0.25, config=jldme.Config(route="paper"))
     np.testing.assert_allclose(found.weight[: found.size], 0.25 / 4, rtol=0.06)
-    assert data.error(found.means) <= 2 / 0.25**0.5
+    assert data.error(found.means) <= 1 / 0.25**0.5
 
 
 def test_interleaved_groups_get_tight_cores_of_half_a_unit(key):

@@ -4,6 +4,7 @@
 estimator it holds their data and their contents as plain lists.
 """
 
+import dataclasses
 import pickle
 from pathlib import Path
 
@@ -34,4 +35,5 @@ def test_estimator(stored):
     model = stored["model"]
     assert model.cluster_centers_.tolist() == stored["centres"]
     assert model.config.sample_inliers == 100 and "size=3" in repr(model.candidates_)
+    assert model.config == dataclasses.replace(model.config, cost=None, remove_weight=None)
     np.testing.assert_array_equal(model.predict(stored["X"]), model.labels_)

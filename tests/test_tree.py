@@ -41,7 +41,9 @@ def test_mixed_types_under_jit_vmap_and_scan(key):
     run = jax.jit(jax.vmap(lambda key, trees: jax.lax.scan(step, key, trees)[1]))
     means, expected, labels, expected_labels = run(jax.random.split(key), trees)
     chex.assert_trees_all_close((means, labels), (expected, expected_labels), atol=1e-3)
-    assert all(np.abs(leaf - 30).max() <= 3 for leaf in means.values())
+    honest = jax.tree.map(lambda leaf: np.float32(leaf)[:, :, 1::3].mean(2), trees)
+    chex.assert_trees_all_close(means, honest, atol=1e-3)
+    assert ((labels == labels[..., 1:2]) == (centres == 30)[None, None]).all()
 
 
 def test_faults_are_named_by_path(key, data):

@@ -23,8 +23,21 @@ from jldme.stages._nearest import nearest_entry, residuals
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
     """For each row of X, the index of the nearest group whose `reach` it is in, else -1.
 
-    Rows that are not finite get -1. X need not be the data that the list came from, and no label
-    depends on the other rows. Of `config`, `progress` and `vectorize` apply.
+    X need not be the data that the list came from, and no label depends on the other rows.
+
+    Args:
+        candidates: A single list.
+        X: `(m, d)` rows. Those that are not finite get -1.
+        config: Its `progress` and `vectorize` apply.
+
+    Returns:
+        `(m,)` labels, in int32.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
+        >>> len(np.unique(jldme.assign(found, data.X)[data.inlier]))
+        1
     """
     X = rows_for(candidates, X, "X")
     inputs.check_config(config)

@@ -102,6 +102,15 @@ def planted_partition(
         b: See a.
         min_alpha: As for `output_list`.
         config: As for `output_list`.
+
+    Returns:
+        `PlantedSets`, with `sets` of shape `(capacity, n)`.
+
+    Example:
+        >>> graph = jldme.datasets.semirandom_graph(0, n=400, alpha=0.25, a=160, b=24)
+        >>> found = jldme.planted_partition(jax.random.key(0), graph.adjacency, alpha=0.25)
+        >>> int((found.sets != graph.planted[None]).sum(1).min()) <= 1
+        True
     """
     key = inputs.as_key(key)
     alpha, floor = inputs.as_alpha(alpha, min_alpha)

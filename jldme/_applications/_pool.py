@@ -15,12 +15,24 @@ from jldme._status import Status
 
 
 def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 0.25) -> Candidates:
-    """Join a batch of lists from `jax.vmap`, or a sequence of lists, and drop the repeats.
+    """Join several lists into one, and drop the repeats.
 
-    An entry is dropped only if one that is kept lies within `tol` times its spread, so the best
-    error grows by no more than that. Of near repeats a group stays before an alternative, and
-    then the one with the least spread for its weight. Members that failed are skipped; the status is
-    a failure only if all did. The capacity is the sum of the members'.
+    Of near repeats a group stays before an alternative, and then the one with the least spread for
+    its weight. Members that failed are skipped; the status is a failure only if all did.
+
+    Args:
+        candidates: A batch of lists from `jax.vmap`, or a sequence of lists, with the same d.
+        tol: An entry is dropped only if one that is kept lies within `tol` times its spread, so the
+            best error grows by no more than that.
+
+    Returns:
+        `Candidates`, whose capacity is the sum of the members'.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> lists = [jldme.output_list(jax.random.key(i), data.X, 0.1) for i in range(3)]
+        >>> int(jldme.pool(lists).is_group.sum())
+        10
     """
     members = list(candidates) if isinstance(candidates, Sequence) else [candidates]
     if not members:

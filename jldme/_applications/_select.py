@@ -15,14 +15,24 @@ from jldme._numerics import divide, matmul, norm, usable_rows
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
-    """The index of the entry that the `(m, d)` clean rows of `trusted` point to.
+    """The index of the entry that a few clean rows point to.
 
     Every two entries meet on the line through them, and the median of the rows along that line
     names the winner. Only one direction counts in each match, so high dimension does no harm, and
     neither does a minority of wild rows. The pick is the entry whose farthest victor is nearest.
 
-    Rows that are not finite are ignored. The index is -1 if the list is empty, or if no row is
-    finite under tracing.
+    Args:
+        candidates: A single list.
+        trusted: `(m, d)` honest rows. Those that are not finite are ignored.
+
+    Returns:
+        A scalar index. It is -1 if the list is empty, or if no row is finite under tracing.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
+        >>> data.error(found.means[jldme.select(found, data.X[data.inlier][:5])]) < 0.1
+        True
     """
     trusted = rows_for(candidates, trusted, "trusted")
     arguments = (

@@ -92,7 +92,7 @@ def update_if(condition: Array, update: Callable[..., T], state: T, *given: Any)
     def turn(last: _Update) -> _Update:
         arguments = jax.tree.map(unspent, (*given, last.state))
         _, arguments = lax.optimization_barrier((last.due, arguments))
-        return _Update(due=~last.due, state=update(*arguments))
+        return _Update(due=~last.due, state=update(*jax.tree.map(unspent, arguments)))
 
     return while_loop(lambda last: last.due, turn, _Update(due=condition, state=state)).state
 

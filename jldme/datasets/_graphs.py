@@ -26,6 +26,19 @@ def semirandom_graph(seed: int, n: int, alpha: float, a: float, b: float) -> Gra
 
     The other vertices form gangs of half its size. Each gang imitates a planted set of its own,
     half of which is taken from the real one.
+
+    Args:
+        seed: For NumPy's generator.
+        n: The number of vertices.
+        alpha: The planted fraction of them.
+        a, b: The two probabilities, times n.
+
+    Returns:
+        A `Graph`, with `adjacency` of shape `(n, n)`.
+
+    Example:
+        >>> int(jldme.datasets.semirandom_graph(0, n=100, alpha=0.25, a=40, b=5).planted.sum())
+        25
     """
     n, alpha = inputs.as_static_count(n, "n"), inputs.as_alpha(alpha, None)[1]
     if not (0 <= a <= n and 0 <= b <= n):

@@ -89,6 +89,13 @@ def contaminated(
             `count` rows. The inliers that it sees have mean 0 and scale 1.
         law: A name in `LAWS`: Gaussian; Student's t with five degrees of freedom; exponential
             coordinates of falling scale; or Gaussian with lengths that vary threefold.
+
+    Returns:
+        A `Sample`, with `X` of shape `(n, d)`.
+
+    Example:
+        >>> int(jldme.datasets.contaminated(0, n=100, d=3, alpha=0.2, attack="fog").inlier.sum())
+        20
     """
     n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
     alpha = inputs.as_alpha(alpha, None)[1]
@@ -124,9 +131,20 @@ def mixture(
     separation: float = 20.0,
     law: str = "gaussian",
 ) -> Mixture:
-    """Components with these weights and widths, at least `separation` apart.
+    """Components of known weights and widths, among outliers.
 
-    Whatever the weights lack of 1 is outliers, uniform in a box around the components.
+    Args:
+        seed, n, d, law: As for `contaminated`.
+        weights: One for each component. What they lack of 1 is outliers, uniform in a box about all.
+        widths: The components' scales, or one for all.
+        separation: The least distance between their centres.
+
+    Returns:
+        A `Mixture`, with `X` of shape `(n, d)`.
+
+    Example:
+        >>> np.bincount(jldme.datasets.mixture(0, n=100, d=3, weights=[0.6, 0.3]).labels + 1)
+        array([10, 60, 30])
     """
     n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
     counts = np.floor(np.asarray(weights, float) * n + 1e-9).astype(int)

@@ -100,10 +100,21 @@ def _as_rank(k: Any, name: str, dim: int) -> int:
 def power_method(
     key: Array, operator: Operator, *, dim: int | None = None, steps: int = 64
 ) -> Eigenpairs:
-    """The top eigenpair of a positive semidefinite operator.
+    """PowerMethod: the top eigenpair of a positive semidefinite operator.
 
-    The value is at least `1 - eps` times the top eigenvalue once `steps` is about `log(d) / eps`.
-    `operator` is a matrix, or a function of `(dim, b)` blocks; so it is throughout this module.
+    Args:
+        key: A PRNG key.
+        operator: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        dim: That d, for a function.
+        steps: With about `log(d) / eps`, the value is at least `1 - eps` times the top eigenvalue.
+
+    Returns:
+        `Eigenpairs`, of shapes `(1,)` and `(d, 1)`.
+
+    Example:
+        >>> A = np.diag([3.0, 2, 1, 0])
+        >>> round(float(jldme.linalg.power_method(jax.random.key(0), A).values[0]), 3)
+        3.0
     """
     operator, column = _as_operator(operator, dim, "operator")
     return _call(_programs.power_method, operator, inputs.as_key(key), column, steps=steps)
@@ -112,10 +123,25 @@ def power_method(
 def pca(
     key: Array, operator: Operator, rank: int, *, dim: int | None = None, steps: int = 64
 ) -> Eigenpairs:
-    """The top `rank` eigenpairs of a positive semidefinite operator A, by the block power method.
+    """PCA: the top eigenpairs of a positive semidefinite operator A, by the block power method.
 
-    With `B = V diag(values) V^T + P A P` and P the projection off V, the paper's guarantee
-    `(1 - eps) B <= A <= (1 + eps) B` needs `steps` of about `log(d) / eps`, whatever the gaps.
+    With `B = V diag(values) V^T + P A P` and P the projection off V, the paper's guarantee is
+    `(1 - eps) B <= A <= (1 + eps) B`.
+
+    Args:
+        key: A PRNG key.
+        operator: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        rank: How many pairs.
+        dim: That d, for a function.
+        steps: The guarantee needs about `log(d) / eps`, whatever the gaps.
+
+    Returns:
+        `Eigenpairs`, of shapes `(rank,)` and `(d, rank)`.
+
+    Example:
+        >>> A = np.diag([3.0, 2, 1, 0])
+        >>> np.round(np.array(jldme.linalg.pca(jax.random.key(0), A, rank=2).values), 3).tolist()
+        [3.0, 2.0]
     """
     operator, column = _as_operator(operator, dim, "operator")
     rank = _as_rank(rank, "rank", len(column))
@@ -123,10 +149,21 @@ def pca(
 
 
 def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlock:
-    """`exp(operator) @ block` for a symmetric operator, as a block and a logarithmic scale.
+    """`exp(operator) @ block`, with an error relative to the result's norm.
 
-    It takes `steps` Lanczos steps; about three times the root of the spectrum's width is enough.
-    Outside transformations it warns if they fall short. The error is relative to the result's norm.
+    Args:
+        operator: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        block: `(d, b)`.
+        steps: Lanczos steps; about three times the root of the spectrum's width is enough.
+            Outside transformations there is a warning if they fall short.
+
+    Returns:
+        A `ScaledBlock`: a `(d, b)` block and a logarithmic scale.
+
+    Example:
+        >>> found = jldme.linalg.expm_action(np.diag([1001.0, 1000]), np.ones((2, 1)))
+        >>> round(float(np.log(found.block[0, 0]) + found.log_scale))
+        1001
     """
     block = inputs.as_floats(block, "block", ("d", "b"))
     inputs.check_finite(block, "block")
@@ -144,7 +181,23 @@ def estimate_log_trace(
     sketch_size: int = 128,
     steps: int = 32,
 ) -> Array:
-    """`log Tr exp(operator)`. Its standard error is at most about `sqrt(2 / sketch_size)`."""
+    """`log Tr exp(operator)`, with a standard error of at most about `sqrt(2 / sketch_size)`.
+
+    Args:
+        key: A PRNG key.
+        operator: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        dim: That d, for a function.
+        sketch_size: The number of Gaussian columns.
+        steps: As for `expm_action`.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> A = np.diag([3.0, 2, 1, 0])
+        >>> abs(float(jldme.linalg.estimate_log_trace(jax.random.key(0), A)) - 3.44) < 0.4
+        True
+    """
     operator, column = _as_operator(operator, dim, "operator")
     result, error = _call(
         _programs.estimate_log_trace,
@@ -161,14 +214,27 @@ def estimate_log_trace(
 def estimate_log_inner_products(
     key: Array, operator: Operator, factors: Any, *, sketch_size: int = 128, steps: int = 32
 ) -> Array:
-    """`log <U_i U_i^T, exp(operator)>` for `(n, d, r)` factors U, all from one sketch.
+    """InnerProductEstimation: `log <U_i U_i^T, exp(operator)>` for all i, from one sketch.
 
-    Each has a standard error of at most about `sqrt(2 / sketch_size)`, down to a floor:
+    Each has a standard error of at most about `sqrt(2 / sketch_size)`, down to a floor of
+    `log Tr exp(operator) + log Tr(U_i U_i^T) + 2 log(4 eps (16 + |operator| / 2))`, where eps is the
+    machine's. In float32 the last term is about -22, and too few `steps` raise it.
 
-        log Tr exp(operator) + log Tr(U_i U_i^T) + 2 log(4 eps (16 + |operator| / 2))
+    Args:
+        key: A PRNG key.
+        operator: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        factors: `(n, d, r)`, the U_i.
+        sketch_size: The number of Gaussian columns.
+        steps: As for `expm_action`.
 
-    where eps is the machine's. In float32 the last term is about -22, and too few `steps` raise it.
-    A value below the floor is lost in rounding. It is NaN, with a warning outside transformations.
+    Returns:
+        `(n,)` logarithms. One below the floor is NaN, with a warning outside transformations.
+
+    Example:
+        >>> A = np.diag([3.0, 2, 1, 0])
+        >>> logs = jldme.linalg.estimate_log_inner_products(jax.random.key(0), A, np.eye(4)[..., None])
+        >>> np.allclose(logs, [3, 2, 1, 0], atol=0.5)
+        True
     """
     factors = inputs.as_floats(factors, "factors", ("n", "d", "r"))
     inputs.check_finite(factors, "factors")
@@ -191,7 +257,20 @@ def estimate_log_inner_products(
 
 
 def fantope_projection(G: Any, k: int) -> Projection:
-    """The exact maximiser of `<G, W> + entropy(W)` over `Tr W = 1` and `0 <= W <= I / k`."""
+    """The exact maximiser of `<G, W> + entropy(W)` over `Tr W = 1` and `0 <= W <= I / k`.
+
+    Args:
+        G: A symmetric `(d, d)` array.
+        k: From 1 to d.
+
+    Returns:
+        A `Projection` that holds all d eigenpairs.
+
+    Example:
+        >>> W = jldme.linalg.fantope_projection(np.diag([9.0, 0, 0]), k=2)
+        >>> np.round(np.array(W.weights), 3).tolist()
+        [0.5, 0.25, 0.25]
+    """
     G = _as_matrix(G, "G")
     return _call(exact_projection, G, k=_as_rank(k, "k", len(G)))
 
@@ -205,12 +284,26 @@ def approximate_fantope_projection(
     sketch_size: int = 128,
     steps: int = 64,
 ) -> Projection:
-    """The same in implicit form, from products alone. A shift of G changes only `log_partition`.
+    """SimpleApproximateProjection: the same in implicit form, from products alone.
 
-    It takes `steps` block steps for the top eigenvectors, and as many Lanczos steps for a sketch
-    of the trace of the rest; about three times the root of the spectrum's width is enough. With
-    both accurate to eps, the result is within
-    `4 sqrt(k eps) + 9 k eps` of the exact one in trace norm.
+    With the top eigenvectors and the trace of the rest accurate to eps, the result is within
+    `4 sqrt(k eps) + 9 k eps` of the exact one in trace norm. A shift of G changes only `log_partition`.
+
+    Args:
+        key: A PRNG key.
+        G: A symmetric `(d, d)` array, or a function that multiplies `(d, b)` blocks.
+        k: From 1 to d.
+        dim: That d, for a function.
+        sketch_size: The number of Gaussian columns.
+        steps: Block steps for the top eigenvectors, and as many Lanczos steps for the rest.
+
+    Returns:
+        A `Projection` that holds `min(2 k + 2, d)` eigenpairs.
+
+    Example:
+        >>> W = jldme.linalg.approximate_fantope_projection(jax.random.key(0), np.diag([9.0, 0, 0]), k=2)
+        >>> round(float(W.weights[0]), 3)
+        0.5
     """
     G, column = _as_operator(G, dim, "G")
     k = _as_rank(k, "k", len(column))
@@ -236,9 +329,21 @@ def _join(F: Any, project: Callable[[Any], Projection], W: Projection) -> JointP
 
 
 def joint_projection(F: Any, G: Any, k: int) -> JointProjection:
-    """The exact maximiser of `<F, M> + <G, W> + entropy(M) + entropy(W)`.
+    """FastProjection: the exact maximiser of `<F, M> + <G, W> + entropy(M) + entropy(W)`.
 
-    The pair has `Tr M + Tr W = 1` and `|W| <= Tr W / k`. A vector F stands for a diagonal matrix.
+    The pair has `Tr M + Tr W = 1` and `|W| <= Tr W / k`.
+
+    Args:
+        F: A symmetric `(l, l)` array, or `(l,)` for a diagonal one.
+        G: A symmetric `(m, m)` array.
+        k: From 1 to m.
+
+    Returns:
+        A `JointProjection`.
+
+    Example:
+        >>> round(float(jldme.linalg.joint_projection(np.zeros(1), np.zeros((3, 3)), k=2).share), 3)
+        0.25
     """
     return _join(F, lambda F: fantope_projection(_as_matrix(F, "F"), 1), fantope_projection(G, k))
 
@@ -253,7 +358,22 @@ def approximate_joint_projection(
     sketch_size: int = 128,
     steps: int = 64,
 ) -> JointProjection:
-    """The same from products alone. `dims` are the dimensions of F and G, where they are functions."""
+    """FullApproximateProjection: the same from products alone.
+
+    Args:
+        key: A PRNG key.
+        F, G, k: As for `joint_projection`, but F and G may be functions that multiply blocks.
+        dims: Their dimensions, where they are functions.
+        sketch_size, steps: As for `approximate_fantope_projection`.
+
+    Returns:
+        A `JointProjection`.
+
+    Example:
+        >>> F, G = np.zeros(1), np.zeros((3, 3))
+        >>> round(float(jldme.linalg.approximate_joint_projection(jax.random.key(0), F, G, 2).share), 3)
+        0.25
+    """
     keys = jax.random.split(inputs.as_key(key))
 
     def project(side: int, gain: Operator, k: int) -> Projection:

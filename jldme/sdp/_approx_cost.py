@@ -63,7 +63,16 @@ def approx_cost(
         nu: `(d,)`, the probe.
         rank: A rank above d counts as d, where the cost is a trace.
         tol: The relative gap at which the solver stops.
-        config: `route="paper"` searches over lambda on the packing solver instead.
+        config: The routes `"paper"` and `"printed"` search over lambda on a packing solver instead.
+
+    Returns:
+        A `Cost`, with `weights` of shape `(n,)`.
+
+    Example:
+        >>> X = np.array([[1.0, 0], [0, 1], [9, 9]])
+        >>> best = jldme.approx_cost(jax.random.key(0), X, 0.5, np.zeros(2), rank=1)
+        >>> round(float(best.cost), 1)
+        0.5
     """
     key, X = inputs.as_key(key), inputs.as_rows(X)
     budget, nu = inputs.as_budget(budget, X), inputs.as_floats(nu, "nu", ("columns",))

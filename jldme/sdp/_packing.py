@@ -159,6 +159,14 @@ def solve_packing(
         k: How many eigenvalues the Ky Fan norm adds up, from 1 to m.
         tol: The relative gap at which the solver stops.
         config: Its `dense_limit` and `max_iterations` apply.
+
+    Returns:
+        A `Packing`, with `weights` of shape `(n,)`.
+
+    Example:
+        >>> C, D = np.ones(3), 2 * np.eye(3)[..., None]
+        >>> round(float(jldme.sdp.solve_packing(jax.random.key(0), C, D, k=1).upper_bound), 1)
+        0.8
     """
     return _call(key, C, D, k, form=_optimise, tol=tol, config=config)
 
@@ -174,7 +182,18 @@ def packing_covering_decision(
 ) -> Decision:
     """Find packing weights of sum at least `1 - tol`, or a covering pair of trace at most `1 + tol`.
 
-    The arguments are those of `solve_packing`. The loop stops as soon as either certificate holds,
-    which is far sooner than `solve_packing` when the optimum is not near 1.
+    The loop stops as soon as either certificate holds, which is far sooner than `solve_packing` when
+    the optimum is not near 1.
+
+    Args:
+        key, C, D, k, tol, config: As for `solve_packing`.
+
+    Returns:
+        A `Decision`, with `weights` of shape `(n,)`, an `(l, l)` matrix M and an `(m, m)` matrix W.
+
+    Example:
+        >>> C, D = np.ones(3), 2 * np.eye(3)[..., None]
+        >>> bool(jldme.sdp.packing_covering_decision(jax.random.key(0), C, D, k=1).is_packing)
+        False
     """
     return _call(key, C, D, k, form=_decide, tol=tol, config=config)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,35 +41,122 @@ def draw_sample(
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> SearchSample:
-    """The first stage: draw the rows that the search will run on."""
+    """The first stage: draw the rows that the search will run on.
+
+    Args:
+        key, X, alpha, min_alpha, config: As for `output_list`.
+
+    Returns:
+        A `SearchSample`, with `rows` of shape `(m, d)`. It carries the settings to the later stages.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> round(float(sample.budget.sum()))
+        20
+    """
     key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
     plan = make_plan(config, alpha, floor, X.shape[1])
     return launch(_decode.draw_sample, key, X, as_working(alpha, X), lockstep=True, plan=plan)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
-    """The second stage: the paper's OutputList, on the sample."""
+    """The second stage: the paper's OutputList, on the sample.
+
+    Args:
+        key: A PRNG key.
+        sample: From `draw_sample`.
+
+    Returns:
+        `Entries`: the cores, with `means` of shape `(2 ceil(2 / alpha), d)`. After bad input or a
+        faulty part none is valid, and `cover` says why.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> data.error(cores.means[cores.valid]) < 1
+        True
+    """
     return launch(_decode.search, inputs.as_key(key), sample, lockstep=_lockstep(sample))
 
 
 def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
-    """The third stage: make the cores into cells, join those into a tree, and choose from it."""
+    """The third stage: make the cores into cells, join those into a tree, and choose from it.
+
+    Args:
+        sample: From `draw_sample`.
+        cores: From `search`.
+
+    Returns:
+        A `Shortlist` with `ceil(2 / alpha)` slots, whose entries describe the rows of the sample.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> int(stages.shortlist(sample, cores).group.sum())
+        10
+    """
     return launch(_decode.shortlist, sample, cores, lockstep=_lockstep(sample, cores=cores))
 
 
 def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shortlist:
-    """The fourth stage: a pass over all rows, which gives each entry the moments of its own."""
+    """The fourth stage: a pass over all rows, which gives each entry the moments of its own.
+
+    Args:
+        key: A PRNG key.
+        X: The `(n, d)` rows that the sample was drawn from.
+        sample: From `draw_sample`.
+        listed: From `shortlist`.
+
+    Returns:
+        The same `Shortlist`, whose entries now describe the rows of X.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> listed = stages.measure(keys[2], data.X, sample, stages.shortlist(sample, cores))
+        >>> data.error(listed.entries.means[listed.group]) < 0.01
+        True
+    """
     key, lockstep, X = (
         inputs.as_key(key),
         _lockstep(sample, listed=listed),
         inputs.as_queries(X, "X"),
     )
     inputs.check_columns(X, "X", sample.plan.dim, "sample")
+    if not inputs.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
+        raise ValueError(
+            f"X has {len(X)} rows, but sample was drawn from {sample.n}. Pass the same X."
+        )
     return launch(_decode.measure, key, X, sample, listed, lockstep=lockstep)
 
 
 def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None) -> Candidates:
-    """The last stage: restore every core that no entry stands for, which keeps the search's bound."""
+    """The last stage: restore every core that no entry stands for, which keeps the search's bound.
+
+    Args:
+        sample: From `draw_sample`.
+        cores: From `search`.
+        listed: From `measure` or `shortlist`. Without it, the cores are listed as they are.
+
+    Returns:
+        `Candidates`, as from `output_list`.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> data.error(stages.cover(sample, cores, stages.shortlist(sample, cores)).means) < 0.1
+        True
+    """
     lockstep = _lockstep(sample, cores=cores, **({} if listed is None else {"listed": listed}))
     found = launch(_decode.cover, sample, cores, listed, lockstep=lockstep)
     inputs.raise_for_bad_input(found.status)
@@ -82,12 +170,51 @@ def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:
 
 
 def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> Entries:
-    """Join the entries into a tree, list its groups and alternatives, and cover the entries."""
+    """Join the entries into a tree, list its groups and alternatives, and cover the entries.
+
+    This needs no rows: a node's spread stands in for its width in every direction, and the entries'
+    weights stand in for the sample. A `bound` from several entries fails with their chances added up.
+
+    Args:
+        entries: From `search`, `list_loop`, `merge` or `refine`.
+        alpha: The honest fraction.
+        refined: It changes nothing: cores and refined entries are scored alike.
+
+    Returns:
+        `Entries` of the same shapes, with no more valid ones than before.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> int((stages.merge(cores, 0.1).valid).sum()) < int(cores.valid.sum())
+        True
+    """
     return in_one_program(*_as_entries(entries, alpha), function=_merge.merge)
 
 
 def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entries:
-    """Widen each entry to all the rows that it explains, if the result still stands for it."""
+    """Widen each entry to all the rows that it explains, if the result still stands for it.
+
+    Args:
+        key: A PRNG key.
+        X: `(n, d)` rows.
+        entries: From `search`, `list_loop` or `merge`.
+        alpha: The honest fraction.
+
+    Returns:
+        `Entries` of the same shapes.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> sample = stages.draw_sample(keys[0], data.X, alpha=0.1)
+        >>> cores = stages.search(keys[1], sample)
+        >>> wide = stages.refine(keys[2], data.X, stages.merge(cores, 0.1), 0.1)
+        >>> data.error(wide.means[wide.valid]) < 0.01
+        True
+    """
     key, X, (entries, alpha) = inputs.as_key(key), inputs.as_rows(X), _as_entries(entries, alpha)
     inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
     return in_one_program(

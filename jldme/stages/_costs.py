@@ -23,7 +23,20 @@ _POWER_STEPS = 8
 
 
 def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """The cost at rank d, which is within `d / rank` of the real one and needs no solver."""
+    """The cost at rank d, which is within `d / rank` of the real one and needs no solver.
+
+    Args:
+        key, problem, probe, log_ceiling: As for a `CostRule`.
+
+    Returns:
+        A `Solution` whose V is the whole space.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.trace_cost, choose_probe=stages.probe_at_mean)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     lengths = jnp.minimum(norm(problem.X - probe[None]), jnp.finfo(probe.dtype).max)
     lengths = jnp.where(problem.budget > 0, lengths, jnp.inf)
     weights = cheapest(lengths, problem.budget, rough=True)
@@ -83,7 +96,20 @@ def _posed(problem: Problem, probe: Array, purpose: Purpose) -> CostProblem:
 
 
 def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """ApproxCost as a saddle point, in a few long steps."""
+    """ApproxCost as a saddle point, in a few long steps.
+
+    Args:
+        key, problem, probe, log_ceiling: As for a `CostRule`.
+
+    Returns:
+        A `Solution` whose cost is an estimate.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.rough_cost, choose_probe=stages.probe_by_bounds)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     posed = _posed(problem, probe, "rough")
     # The honest rows' trace is at most sigma^2 times d, and times their number, which is 2 / budget.
     share = problem.rank.astype(probe.dtype) * jnp.maximum(1 / len(probe), problem.budget.max() / 2)
@@ -143,17 +169,61 @@ def _by_lambda_search(
 
 
 def certified_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """ApproxCost by the paper's search over lambda, on a packing solver that clips to the budget."""
+    """ApproxCost by the paper's search over lambda, on a packing solver that clips to the budget.
+
+    Args:
+        key, problem, probe, log_ceiling: As for a `CostRule`.
+
+    Returns:
+        A `Solution` whose cost is an upper bound.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.certified_cost, choose_probe=stages.cheapest_probe)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     return _by_lambda_search(key, problem, _posed(problem, probe, "certified"), log_ceiling, False)
 
 
 def printed_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
-    """ApproxCost by the whole printed chain, from the search over lambda down to the power method."""
+    """ApproxCost by the whole printed chain, from the search over lambda down to the power method.
+
+    Args:
+        key, problem, probe, log_ceiling: As for a `CostRule`.
+
+    Returns:
+        A `Solution` whose cost is an upper bound.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.printed_cost)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     return _by_lambda_search(key, problem, _posed(problem, probe, "printed"), log_ceiling, True)
 
 
 def evaluate(key: Array, problem: Problem, probe: Array, weights: Array) -> Solution:
-    """The solution that these weights make: their cost about the probe, and their top subspace."""
+    """The solution that these weights make: their cost about the probe, and their top subspace.
+
+    Args:
+        key, problem: As a rule was given them.
+        probe: `(d,)`.
+        weights: `(n,)`, of mass 1 and within `problem.budget`. Any others get an infinite cost.
+
+    Returns:
+        A `Solution`, with which a `CostRule` of your own can end.
+
+    Example:
+        >>> def of_the_nearest_rows(key, problem, probe, log_ceiling):
+        ...     weights = stages.trace_cost(key, problem, probe, log_ceiling).weights
+        ...     return stages.evaluate(key, problem, probe, weights)
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=of_the_nearest_rows)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     posed = _posed(problem, probe, "certified")
     found = _with_top_space(key, problem, posed, weights, None)
     # The centred rows leave out those without budget, and those too far for any cheap solution.

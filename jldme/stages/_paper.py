@@ -1,7 +1,7 @@
 """OutputList and DescendCost, in the paper's notation. Every route runs these two loops.
 
 A comment that starts with a bar is the paper's line. The routes differ only in their `parts`, which
-`_routes.py` lists, and `docs/algorithm.md` gives the reason for each departure from the print.
+`_routes.py` lists, and `docs/paper.md` gives the reason for each departure from the print.
 """
 
 import dataclasses

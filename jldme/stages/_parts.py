@@ -81,9 +81,10 @@ class Solution:
 
 
 class CostRule(Protocol):
-    """ApproxCost: solve for the cheapest unit of weight about a `(d,)` probe.
+    """ApproxCost: `rule(key, problem, probe, log_ceiling)` gives the `Solution` at a `(d,)` probe.
 
-    It may give up once it has shown that the cost is not far below `exp(log_ceiling)`.
+    It looks for the cheapest unit of weight within the problem's budget. It may give up once it has
+    shown that the cost is not far below `exp(log_ceiling)`.
     """
 
     def __call__(
@@ -92,10 +93,11 @@ class CostRule(Protocol):
 
 
 class ProbeRule(Protocol):
-    """One step of a descent: solve other probes with `cost`, and return the best that was found.
+    """One step of a descent: `rule(key, problem, current, cost)` gives the best `Solution` it finds.
 
-    The descent stops unless that is cheaper than `current` by `problem.log_progress`. So the
-    guarantee needs this rule to find a much cheaper probe whenever an honest row gives one.
+    It solves other probes with the `CostRule`. The descent stops unless one is cheaper than `current`
+    by `problem.log_progress`. So the guarantee needs this rule to find a much cheaper probe whenever
+    an honest row gives one. In the first step `current` has an infinite cost and no V.
     """
 
     def __call__(
@@ -104,9 +106,10 @@ class ProbeRule(Protocol):
 
 
 class RemovalRule(Protocol):
-    """The part of the `(n,)` unit `weights` to take out of the budget, by the rows' `squares`.
+    """`rule(weights, squares)` gives the `(n,)` part of the unit `weights` to take out of the budget.
 
-    The guarantee needs a mass of at least 1/2, and no row far beyond the median.
+    `squares` are the rows' squared lengths about the probe, over the cost. The search needs a mass of
+    at least 1/2, and the guarantee needs no row to be far beyond the median.
     """
 
     def __call__(self, weights: Array, squares: Array, /) -> Array: ...

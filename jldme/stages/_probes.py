@@ -29,7 +29,22 @@ _LEVEL_ERROR = 1.1
 
 
 def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
-    """The paper's rule: solve the projections of many random rows, and keep the cheapest."""
+    """The paper's rule: solve the projections of many random rows, and keep the cheapest.
+
+    The first step of a descent has no V, so it solves the rows themselves, as WarmStart does.
+
+    Args:
+        key, problem, current, cost: As for a `ProbeRule`.
+
+    Returns:
+        The cheapest `Solution`, which may be the current one.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.certified_cost, choose_probe=stages.cheapest_probe)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     keys = jax.random.split(key, (2, problem.plan.probes))
     rows = draw(problem.budget, as_uniform(keys[0], problem.budget.dtype))
 
@@ -42,7 +57,22 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
 
 
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
-    """The mean of the present weights. For a trace, the warm start has ruled out the other rows."""
+    """The mean of the present weights.
+
+    This is safe only for a trace, where the warm start has ruled out the other rows.
+
+    Args:
+        key, problem, current, cost: As for a `ProbeRule`.
+
+    Returns:
+        The `Solution` there.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.trace_cost, choose_probe=stages.probe_at_mean)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
+    """
     mean = weighted_mean(problem.X, current.weights)
     return cost(key, problem, mean, current.log_cost + problem.log_progress)
 
@@ -110,6 +140,18 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
 
     The first try is a guess that rules out nothing: the mean of the weight about the most promising
     probe, which is less noisy than the probe itself. Where V is the whole space it is the only one.
+
+    Args:
+        key, problem, current, cost: As for a `ProbeRule`.
+
+    Returns:
+        The first `Solution` that gains, or else one that does not.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> config = jldme.Config(cost=stages.rough_cost, choose_probe=stages.probe_by_bounds)
+        >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
+        True
     """
     count, whole = problem.plan.probes, current.whole
     ceiling = current.log_cost + problem.log_progress

@@ -14,10 +14,34 @@ _REACH = 2.0
 
 
 def nearer_half(weights: Array, squares: Array) -> Array:
-    """The paper's rule."""
+    """The paper's rule: the half of the weight that is nearest.
+
+    Args:
+        weights, squares: As for a `RemovalRule`.
+
+    Returns:
+        `(n,)` weights of mass 1/2.
+
+    Example:
+        >>> weights, squares = np.full(4, 0.25, "f4"), np.float32([1, 2, 3, 50])
+        >>> stages.nearer_half(weights, squares).tolist()
+        [0.25, 0.25, 0.0, 0.0]
+    """
     return cheapest(squares, weights, 0.5)
 
 
 def within_twice_the_median(weights: Array, squares: Array) -> Array:
-    """Also whatever is about as near, which for one tight group is nearly everything."""
+    """The nearer half, and whatever is about as near. For one tight group that is nearly all.
+
+    Args:
+        weights, squares: As for a `RemovalRule`.
+
+    Returns:
+        `(n,)` weights of mass between 1/2 and 1.
+
+    Example:
+        >>> weights, squares = np.full(4, 0.25, "f4"), np.float32([1, 2, 3, 50])
+        >>> stages.within_twice_the_median(weights, squares).tolist()
+        [0.25, 0.25, 0.25, 0.0]
+    """
     return jnp.where(squares <= _REACH * quantile(squares, weights, 0.5, rough=True), weights, 0)

@@ -110,7 +110,19 @@ def warm_start(
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> Array:
-    """WarmStart: a `(d,)` probe of low cost, found from random rows. NaN after bad traced input."""
+    """WarmStart: a probe of low cost, found from random rows.
+
+    Args:
+        key, X, budget, alpha, min_alpha, config: As for `descend_cost`.
+
+    Returns:
+        The `(d,)` probe. It is NaN after bad input under tracing.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> stages.warm_start(jax.random.key(0), data.X, 0.02, 0.5).shape
+        (24,)
+    """
     return _call(_start, key, X, budget, alpha, min_alpha=min_alpha, config=config)[0]
 
 
@@ -125,8 +137,19 @@ def descend_cost(
 ) -> SanitizingTuple:
     """DescendCost: lower a probe's cost until it stalls, and return a sanitizing tuple.
 
-    `budget` is `(n,)` or a scalar, with a sum of at least 1. The guarantee needs entries of at most
-    `2 / (alpha n)`, and unit weight on the honest rows. The rest is as for `output_list`.
+    Args:
+        key, alpha, min_alpha, config: As for `output_list`.
+        X: `(n, d)` rows, all of which are searched.
+        budget: `(n,)` or a scalar, with a sum of at least 1. The guarantee needs entries of at most
+            `2 / (alpha n)`, and unit weight on the honest rows.
+
+    Returns:
+        A `SanitizingTuple`, with a `(d,)` mean and `(n,)` weights.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
+        >>> 0.49 < float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5).weights.sum()) < 1.01
+        True
     """
     fields, status = _call(_descend, key, X, budget, alpha, min_alpha=min_alpha, config=config)
     return SanitizingTuple(**fields, status=status)
@@ -141,18 +164,41 @@ def list_loop(
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> Entries:
-    """The loop of OutputList: descend and remove weight until less than a unit is left.
+    """The loop of OutputList, for any budget: descend and remove weight until less than a unit is left.
 
-    It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`.
-    After bad input under tracing, no entry is valid.
+    It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`. With
+    that scalar for a budget, it is `search` on these rows.
+
+    Args:
+        key, X, budget, alpha, min_alpha, config: As for `descend_cost`.
+
+    Returns:
+        `Entries`, with one slot for each round. After bad input under tracing, none is valid.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> cores = stages.list_loop(jax.random.key(0), data.X, 0.01, 0.1)
+        >>> data.error(cores.means[cores.valid]) < 1
+        True
     """
     return _call(_loop, key, X, budget, alpha, min_alpha=min_alpha, config=config)[0]
 
 
 def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Array:
-    """The part of unit `weights` on the rows whose squared distances `squares` are least.
+    """The removal rule of a route, or your own in its place, with its arguments checked.
 
-    That is the nearer half, and on the fast route all rows within twice the median as well.
+    Args:
+        weights: `(n,)`, of mass 1.
+        squares: `(n,)`, the rows' squared distances.
+        config: Its `route` and `remove_weight` apply.
+
+    Returns:
+        `(n,)`, the part of the weights to take out of the budget.
+
+    Example:
+        >>> weights, squares = np.full(4, 0.25, "f4"), np.float32([1, 2, 3, 50])
+        >>> stages.remove_weight(weights, squares).tolist()
+        [0.25, 0.25, 0.25, 0.0]
     """
     weights, squares = (
         inputs.as_floats(x, name, ("rows",))

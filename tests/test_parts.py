@@ -1,0 +1,143 @@
+"""The stages by hand, parts of the user's own, and the printed route."""
+
+import pickle
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jldme
+from jldme import Config, Status, stages
+from jldme.datasets import contaminated
+
+SMALL = contaminated(0, 200, 24, 0.5)
+
+
+def by_hand(key, X, alpha, config):
+    keys = jax.random.split(key, 3)
+    sample = stages.draw_sample(keys[0], X, alpha, config=config)
+    cores = stages.search(keys[1], sample)
+    if config.route != "fast":
+        return stages.cover(sample, cores)
+    listed = stages.measure(keys[2], X, sample, stages.shortlist(sample, cores))
+    return stages.cover(sample, cores, listed)
+
+
+@pytest.mark.parametrize(
+    ("shape", "route"),
+    [((2000, 16, 0.1), "fast"), ((3000, 96, 0.2), "fast"), ((1000, 32, 0.25), "paper")],
+)
+def test_the_stages_by_hand_give_the_same_bits(key, shape, route):
+    X, config = contaminated(1, *shape, attack="line").X, Config(route=route)
+    expected = jldme.output_list(key, X, shape[2], config=config)
+    chex.assert_trees_all_equal(by_hand(key, X, shape[2], config), expected)
+
+
+def test_list_loop_is_the_search(key, data):
+    cores = stages.search(key, stages.draw_sample(key, data.X, 0.1))
+    chex.assert_trees_all_close(stages.list_loop(key, data.X, 0.01, 0.1), cores, rtol=1e-3)
+
+
+def test_stages_out_of_order_are_refused(key, data, found):
+    sample = stages.draw_sample(key, data.X, 0.1)
+    cores = stages.search(key, sample)
+    listed = stages.shortlist(sample, cores)
+    for call, message in (
+        (lambda: stages.search(key, data.X), "result of draw_sample"),
+        (lambda: stages.shortlist(sample, found), "cores must be the result of search"),
+        (lambda: stages.cover(sample, cores, cores), "listed must be"),
+        (lambda: stages.measure(key, data.X[:, :3], sample, listed), "3 columns"),
+        (lambda: stages.measure(key, data.X[:999], sample, listed), "drawn from 2000"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+def nearest_rows(key, problem, probe, log_ceiling):
+    weights = stages.trace_cost(key, problem, probe, log_ceiling).weights
+    return stages.evaluate(key, problem, probe, weights)
+
+
+def at_the_heaviest_row(key, problem, current, cost):
+    return cost(key, problem, problem.X[current.weights.argmax()], current.log_cost)
+
+
+def three_quarters(weights, squares):
+    return 0.75 * weights
+
+
+OWN = Config(cost=nearest_rows, choose_probe=at_the_heaviest_row, remove_weight=three_quarters)
+
+
+def test_each_part_is_the_one_that_runs(key):
+    found = jax.device_get(jldme.descend_cost(key, SMALL.X, 0.02, 0.5, config=OWN))
+    assert (found.probe == SMALL.X).all(1).any()
+    assert found.weights.sum() == pytest.approx(0.75, rel=1e-4)
+    rows = np.float64(SMALL.X) - found.probe
+    assert np.square(rows).sum(1)[found.weights > 0].max() <= 1.02 * np.sort((rows**2).sum(1))[49]
+    spectrum = np.linalg.eigvalsh(rows.T @ (rows * found.weights[:, None] / 0.75))
+    assert np.exp(found.log_cost) == pytest.approx(spectrum[-4:].sum(), rel=1e-3)
+
+
+def test_parts_and_stages_work_under_jit_and_vmap(key):
+    @jax.jit
+    @jax.vmap
+    def sweep(key, alpha):
+        sample = stages.draw_sample(key, SMALL.X, alpha, min_alpha=0.4, config=OWN)
+        return stages.cover(sample, stages.search(jax.random.fold_in(key, 1), sample))
+
+    alphas = np.float32([0.5, 0.4, 2])
+    lists = jax.device_get(sweep(jax.random.split(key, 3), alphas))
+    assert lists.status.tolist() == [0, 0, Status.BAD_ALPHA]
+    np.testing.assert_allclose(lists.weight[:2, 0], 0.75 * alphas[:2] / 2, rtol=1e-3)
+    assert max(map(SMALL.error, lists.means[:2])) <= 1
+
+
+FAULTS = {
+    "too little": lambda weights, squares: weights / 4,
+    "too much": lambda weights, squares: 3 * weights,
+    "not a number": lambda weights, squares: weights * jnp.nan,
+}
+
+
+@pytest.mark.parametrize("rule", FAULTS.values(), ids=FAULTS)
+def test_a_faulty_removal_is_reported(key, rule):
+    with pytest.raises(ValueError, match="broke its protocol"):
+        jldme.descend_cost(key, SMALL.X[:, :2], 0.02, 0.5, config=Config(remove_weight=rule))
+
+
+def test_a_faulty_cost_gives_no_list(key):
+    def beyond_the_budget(key, problem, probe, log_ceiling):
+        return stages.evaluate(key, problem, probe, jnp.zeros_like(problem.budget).at[0].set(1))
+
+    config = Config(route="paper", cost=beyond_the_budget, choose_probe=stages.probe_at_mean)
+    found = jax.jit(lambda X: jldme.output_list(key, X, 0.5, config=config))(SMALL.X)
+    assert found.status == Status.BAD_PART and found.size == 0
+
+
+@pytest.mark.parametrize("name", ["cost", "choose_probe", "remove_weight"])
+def test_a_part_of_the_wrong_form_is_named(key, name):
+    with pytest.raises(TypeError, match=f"{name} must be a hashable function"):
+        Config(**{name: "nearer_half"})
+    with pytest.raises(TypeError, match=f"Config.{name} must return"):
+        jldme.descend_cost(key, SMALL.X, 0.02, 0.5, config=Config(**{name: lambda *_: 1.0}))
+
+
+def test_parts_are_stored_with_the_settings():
+    assert pickle.loads(pickle.dumps(OWN)) == OWN != Config()
+
+
+def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
+    data, config = contaminated(0, 40, 71, 0.5, attack="close_mixture"), Config(route="printed")
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.5, config=config))
+    # The compiler has dropped whatever the result does not depend on.
+    executable = program.lower(key, data.X).compile({"xla_backend_optimization_level": 1})
+    text = executable.as_text()
+    for name in ("PowerMethod", "SimpleApproximateProjection", "InnerProductEstimation"):
+        assert re.search(rf"PackingCoveringSolver/while/body/[^\"]*{name}", text), name
+    assert "[40,71]" in text and "[71,71]" not in text and "[40,40]" not in text
+    found = executable(key, data.X)
+    assert found.size >= 6 and data.error(found.means) <= 1 / 0.5**0.5

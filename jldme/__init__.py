@@ -8,7 +8,7 @@ from jldme import datasets, linalg, sdp, stages, tree
 from jldme._applications._assign import assign
 from jldme._applications._planted_partition import PlantedSets, planted_partition
 from jldme._applications._pool import pool
-from jldme._applications._select import select
+from jldme._applications._select import select, select_mean
 from jldme._candidates import Candidates
 from jldme._config import Config
 from jldme._output_list import output_list
@@ -35,6 +35,7 @@ __all__ = [
     "pool",
     "sdp",
     "select",
+    "select_mean",
     "stages",
     "tree",
 ]

@@ -30,7 +30,8 @@ class Config:
         sample_inliers: The search runs on a uniform sample that is expected to hold this many
             inliers, or d/3 if that is more, in at least 4d rows. `None` searches all rows.
         max_iterations: Iteration limit of `approx_cost` and the packing solvers.
-        progress: Draw progress bars on standard error, through a host callback.
+        progress: Draw progress bars on standard error, through a host callback. A program
+            with them cannot be exported.
         vectorize: Under `vmap`, whether to decode the members in lockstep, which needs scratch
             memory for each. `None` does so on accelerators, and goes one by one on a CPU.
         cost: A `stages.CostRule` in place of the route's own. Like the next two it must be a pure

@@ -52,3 +52,8 @@ def weighted_mean(X: Array, weights: Array) -> Array:
     origin = X[weights.argmax()]
     rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
     return origin + matmul(weights / weights.sum(), rows)
+
+
+def gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal numbers. Drawing them in 64 bits would take a bitcast that a TPU lacks."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)

@@ -28,6 +28,18 @@ _ROUGH_BITS = 7
 _TABLE_ROWS = 2**15
 
 
+def _as_float(bits: Array) -> Array:
+    """The non-negative float with these bits. A TPU cannot bitcast 64, so those take arithmetic."""
+    if bits.dtype == np.uint32:
+        return lax.bitcast_convert_type(bits, np.float32)
+    info = np.finfo(np.float64)
+    # Numbers that would be flushed to zero become the least one that is not.
+    powers = np.r_[info.tiny, np.ldexp(1.0, np.arange(info.minexp, info.maxexp)), np.inf]
+    exponent, fraction = jnp.divmod(bits.astype(np.int64), 2**info.nmant)
+    mantissa = jnp.where(exponent > 0, 1 + fraction.astype(np.float64) * info.eps, 1)
+    return jnp.where(bits > 0, jnp.asarray(powers)[exponent] * mantissa, 0)
+
+
 def find_level(
     shares: Callable[[Array], Array], weights: Array, mass: ArrayLike, rough: bool
 ) -> tuple[Array, Array]:
@@ -45,7 +57,7 @@ def find_level(
     shifts = np.maximum(np.arange(info.bits - 1, last, -at_once) - at_once, last).astype(code)
 
     def level(bits: Array) -> Array:
-        return lax.bitcast_convert_type(jnp.minimum(bits, infinity), weights.dtype)
+        return _as_float(jnp.minimum(bits, infinity))
 
     def next_digit(found: Array, shift: Array) -> tuple[Array, None]:
         trials = found + (digits << shift)
@@ -58,8 +70,9 @@ def find_level(
 
 def _below(values: Array, levels: Array) -> Array:
     """Non-negative floats are ordered as their bits are, and bits are never flushed to zero."""
-    code = np.dtype(f"uint{jnp.finfo(values.dtype).bits}")
-    bits, limits = (lax.bitcast_convert_type(x, code) for x in (jnp.abs(values), levels))
+    if values.dtype == np.float64:
+        return jnp.abs(values)[None] < levels
+    bits, limits = (lax.bitcast_convert_type(x, np.uint32) for x in (jnp.abs(values), levels))
     return bits[None] < limits
 
 

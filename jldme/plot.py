@@ -65,12 +65,12 @@ def plot_candidates(
         >>> len(jldme.plot.plot_candidates(found, data.X).patches) == int(found.size)
         True
     """
-    X = np.asarray(rows_for(candidates, X, "X"))
+    X = rows_for(candidates, X, "X")
     size = int(candidates.size)
     if not size:
         raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")
     max_rows = inputs.as_static_count(max_rows, "max_rows")
-    X = X[np.random.default_rng(0).choice(len(X), min(max_rows, len(X)), replace=False)]
+    X = np.asarray(X[np.random.default_rng(0).choice(len(X), min(max_rows, len(X)), replace=False)])
     labels, finite = np.asarray(jldme.assign(candidates, X)), np.isfinite(X).all(-1)
     means, spread = (
         np.asarray(x, np.float64)[:size] for x in (candidates.means, candidates.spread)

@@ -8,10 +8,17 @@ import numpy as np
 
 import jldme
 from jldme._internal import inputs
-from jldme._internal.containers import missing_as_nan
+from jldme._internal.blocks import cut
+from jldme._internal.containers import Stored, missing_as_nan
 
 try:
-    from sklearn.base import BaseEstimator, ClusterMixin
+    from scipy.spatial.distance import cdist
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        ClusterMixin,
+        TransformerMixin,
+    )
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -22,7 +29,7 @@ except ImportError as error:
 __all__ = ["ListDecoder"]
 
 
-class ListDecoder(ClusterMixin, BaseEstimator):
+class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """Clustering by `jldme.output_list`: every group of at least `alpha` of the rows gets a centre.
 
     Args:
@@ -32,10 +39,10 @@ class ListDecoder(ClusterMixin, BaseEstimator):
 
     Attributes:
         cluster_centers_: `(clusters, d)`. Those that label a training row come first, and the
-            alternatives last; `candidates_.is_group` tells them apart.
+            alternatives last; `is_group_` tells them apart.
         labels_: The label of each training row; -1 if no centre explains it.
         spreads_: `(clusters,)`, each centre's `spread`.
-        candidates_: The list itself, in the same order, for `jldme.select`.
+        candidates_: The list itself, in the same order.
 
     Example:
         >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
@@ -56,16 +63,29 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _rows(self, X: Any, least: int, reset: bool) -> np.ndarray:
-        rows = check_array(
-            missing_as_nan(X), ensure_all_finite=False, ensure_min_samples=least, estimator=self
-        )
+    @property
+    def is_group_(self) -> np.ndarray:
+        """`(clusters,)`. Which centres label rows. The others are alternatives."""
+        return self.candidates_.is_group[: len(self.cluster_centers_)]
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def _rows(self, X: Any, least: int, reset: bool) -> Any:
+        # scikit-learn would read a store whole, and does not know JAX's narrow floats.
+        if Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
+            rows = inputs.as_queries(X, "X")
+        else:
+            rows = check_array(
+                missing_as_nan(X), ensure_all_finite=False, ensure_min_samples=least, estimator=self
+            )
         # The columns' names are read off the original.
         validate_data(self, X, reset=reset, skip_check_array=True)
         return rows
 
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
-        """Find the centres. `y` is ignored."""
+        """Find the centres of the `(n, d)` rows X, and return the estimator. `y` is ignored."""
         least = math.ceil((1 - 1e-6) / inputs.as_alpha(self.alpha, None)[1])
         X, config = self._rows(X, least, reset=True), self.config or jldme.Config()
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
@@ -81,7 +101,22 @@ class ListDecoder(ClusterMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The label of each row, or -1."""
+        """The `(m,)` labels of the `(m, d)` rows X; -1 where no centre explains a row."""
         check_is_fitted(self)
         X, config = self._rows(X, 1, reset=False), self.config or jldme.Config()
         return np.array(jldme.assign(self.candidates_, X, config=config), dtype=np.intp)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The `(m, clusters)` distances from the `(m, d)` rows X to the centres."""
+        check_is_fitted(self)
+        X = jax.device_get(self._rows(X, 1, reset=False))
+        blocks = (X[places].astype(np.float64) for places in cut(X).places(len(X)))
+        return np.vstack([cdist(rows, self.cluster_centers_) for rows in blocks])
+
+    def select(self, trusted: Any) -> int:
+        """The index of the centre that the `(m, d)` clean rows `trusted` point to.
+
+        Their columns must have the names and the order that `fit` saw. See `jldme.select`.
+        """
+        check_is_fitted(self)
+        return int(jldme.select(self.candidates_, self._rows(trusted, 1, reset=False)))

@@ -1,23 +1,32 @@
-"""`output_list`, `select` and `assign` for pytrees, such as the gradients of many workers.
+"""`output_list` and its companions for pytrees, such as the gradients of many workers.
 
 Every leaf has the rows on its leading axis. A row is all the leaves' slices at one place, and
-distances are Euclidean over all of its numbers.
+distances are Euclidean over all of its floats.
+
+The other leaves (counters, booleans, keys, `float0`) are bookkeeping. They count in no distance, and
+each entry takes them, in their own type, from the row that is nearest to it. No bound covers them. To
+make integers count, cast them to floats. Only in a tree without floats do they count as they are.
 """
 
 import dataclasses
 from typing import Any
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jldme import _output_list
 from jldme._applications import _assign, _select
 from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._internal.rows import on_device
-from jldme._internal.trees import flatten
+from jldme._internal import inputs
+from jldme._internal.rows import all_rows, on_device
+from jldme._internal.transforms import in_one_program
+from jldme._internal.trees import flatten, take_rows
+from jldme._numerics import norm, usable_rows
 
-__all__ = ["assign", "output_list", "select"]
+__all__ = ["assign", "output_list", "select", "select_mean"]
 
 
 def output_list(
@@ -35,7 +44,7 @@ def output_list(
         X: A tree whose leaves have shapes `(n, ...)`.
 
     Returns:
-        `Candidates`, whose `means` is a tree like X with leaves of shapes `(capacity, ...)`. They
+        `Candidates`, whose `means` is a tree like X with leaves of shapes `(capacity, ...)`. Floats
         have the working type, since a narrower one could round a mean by more than the error bound.
 
     Example:
@@ -45,18 +54,28 @@ def output_list(
         >>> found.means["w"].shape
         (20, 3, 4)
     """
-    rows, layout = flatten(X, "X")
+    rows, layout = flatten(X, "X", alpha=inputs.as_alpha(alpha, min_alpha)[1])
     found = _output_list.output_list(key, rows, alpha, min_alpha=min_alpha, config=config)
-    return dataclasses.replace(found, means=layout.unflatten(found.means))
+    others = layout.bookkeeping(X)
+    if others:
+        nearest = in_one_program(
+            found.means, all_rows(rows, found.means.dtype), function=_nearest_rows
+        )
+        others = [take_rows(leaf, nearest) for leaf in others]
+    return dataclasses.replace(found, means=layout.unflatten(found.means, others))
+
+
+def _nearest_rows(means: Array, X: Array) -> Array:
+    usable = usable_rows(X)
+    return lax.map(lambda mean: jnp.where(usable, norm(X - mean[None]), jnp.inf).argmin(), means)
 
 
 def _flat(candidates: Candidates, rows: Any, name: str) -> tuple[Candidates, Any]:
     check_candidates(candidates, trees=True)
     check_single(candidates)
+    means: Any
     means, layout = flatten(candidates.means, "candidates.means")
-    return dataclasses.replace(candidates, means=on_device(means)), flatten(
-        rows, name, like=layout
-    )[0]
+    return dataclasses.replace(candidates, means=means), flatten(rows, name, like=layout)[0]
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -73,11 +92,37 @@ def select(candidates: Candidates, trusted: Any) -> Array:
         >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
         >>> X = {"w": data.X[:, :12].reshape(-1, 3, 4), "b": data.X[:, 12:]}
         >>> found = jldme.tree.output_list(jax.random.key(0), X, alpha=0.1)
-        >>> pick = jldme.tree.select(found, jax.tree.map(lambda leaf: leaf[data.inlier][:5], X))
-        >>> np.allclose(found.means["b"][pick], data.mean[12:], atol=0.1)
+        >>> int(jldme.tree.select(found, jax.tree.map(lambda leaf: leaf[data.inlier], X))) >= 0
         True
     """
     return _select.select(*_flat(candidates, trusted, "trusted"))
+
+
+def select_mean(candidates: Candidates, trusted: Any) -> Any:
+    """As `jldme.select_mean`, for a pytree.
+
+    Args:
+        candidates, trusted: As for `select`.
+
+    Returns:
+        A tree like one row. Where `select` gives -1, its floats are NaN.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> X = {"w": data.X[:, :12].reshape(-1, 3, 4), "b": data.X[:, 12:]}
+        >>> found = jldme.tree.output_list(jax.random.key(0), X, alpha=0.1)
+        >>> mean = jldme.tree.select_mean(found, jax.tree.map(lambda x: x[data.inlier][:5], X))
+        >>> np.allclose(mean["b"], data.mean[12:], atol=0.1)
+        True
+    """
+    index = select(candidates, trusted)
+
+    def entry(leaf: Any) -> Any:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return _select.entry_or_nan(on_device(leaf), index)
+        return take_rows(leaf, index)
+
+    return jax.tree.map(entry, candidates.means)
 
 
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:

@@ -41,7 +41,7 @@ def generated(rng):
 def ranges(cores):
     between, weight = gaps(cores, cores), cores.weight[cores.valid]
     order = np.argsort(between)
-    enough = (np.cumsum(weight[order], 1) >= ALPHA / 2).argmax(1)
+    enough = (np.cumsum(weight[order], 1) >= 1.01 * ALPHA / 2).argmax(1)
     own = np.asarray(tolerance(cores, ALPHA))[cores.valid]
     return np.maximum(own, np.sort(between)[np.arange(len(own)), enough])
 

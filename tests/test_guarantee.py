@@ -47,7 +47,9 @@ def rounds(key, X, kernel):
     plan = make_plan(jldme.Config(), value if traced else alpha, 0.1 if traced else alpha, d)
     budget = jax.numpy.full(len(X), 2 / (alpha * len(X)))
     setup = set_up(key, X, budget, value, plan)
-    return _paper.output_list(setup.keys, setup.problem(X, plan), setup.probes, parts_for(plan))
+    problem = setup.problem(X, plan)
+    state = _paper.begin(problem, setup.probes)
+    return _paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).L
 
 
 @kernels

@@ -1,11 +1,15 @@
+import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 
 import jldme
+from jldme._internal.containers import missing_as_nan
+from jldme.sklearn import ListDecoder
 
 FORMS = {
     "float64": lambda X: X.astype(float),
@@ -15,6 +19,11 @@ FORMS = {
     "frame": pd.DataFrame,
     "nullable frame": lambda X: pd.DataFrame(X).astype("Float64"),
     "nullable values": lambda X: pd.DataFrame(X).astype("Float64").shift().values,
+    "mixed frame": lambda X: pd.DataFrame(X).astype({3: float, 4: "Float32"}),
+    "polars frame": pl.DataFrame,
+    "series of vectors": lambda X: pd.Series([None, *X[1:]]),
+    "polars vectors": lambda X: pl.Series(X.tolist()),
+    "columns of vectors": lambda X: pd.DataFrame({"a": X[:, 0], "b": list(X[:, 1:])}),
     "masked": np.ma.masked_invalid,
     "sorted": lambda X: X[np.argsort(X[:, 0])],
 }
@@ -144,6 +153,11 @@ REFUSALS = {
     "three axes": (lambda k, X: (k, X[None], 0.1), r"jax\.vmap"),
     "complex": (lambda k, X: (k, X + 0j, 0.1), r"X must hold real"),
     "text": (lambda k, X: (k, pd.DataFrame({"a": ["1"] * 50}), 0.1), r"X must hold real"),
+    "ragged vectors": (
+        lambda k, X: (k, pd.Series([X[0], X[0, 1:]]), 0.5),
+        r"X must be a rectangular",
+    ),
+    "durations": (lambda k, X: (k, np.ones((50, 2), "m8[s]"), 0.5), r"X must hold real"),
     "ragged": (lambda k, X: (k, [[1], [1, 2]], 0.5), r"X must be a rectangular"),
     "sparse": (lambda k, X: (k, scipy.sparse.csr_array(X), 0.1), r"X must be dense"),
     "seed for key": (lambda k, X: (0, X, 0.1), r"jax\.random\.key\(seed\)"),
@@ -164,3 +178,70 @@ def test_config_is_checked():
         jldme.Config(route="slow")
     with pytest.raises(ValueError, match="sample_inliers"):
         jldme.Config(sample_inliers=3)
+
+
+DAYS = np.arange(50).astype("datetime64[D]")
+TIMES = {
+    "polars date": lambda: pl.DataFrame({"x": np.ones(50), "when": DAYS}),
+    "polars duration": lambda: pl.DataFrame(
+        {"x": np.ones(50), "when": (DAYS - DAYS[0]).astype("m8[ms]")}
+    ),
+    "polars category": lambda: pl.DataFrame(
+        {"x": [1.0], "when": pl.Series(["1"], dtype=pl.Categorical)}
+    ),
+    "pandas date": lambda: pd.DataFrame({"x": np.ones(50), "when": DAYS}),
+    "pandas zone": lambda: pd.DataFrame({"when": pd.to_datetime(DAYS, utc=True)}),
+}
+
+
+@pytest.mark.parametrize("table", TIMES.values(), ids=TIMES)
+def test_columns_that_are_not_numbers_are_named(key, found, table):
+    for call in (
+        lambda X: jldme.output_list(key, X, 0.5),
+        lambda X: jldme.assign(found, X),
+        lambda X: jldme.tree.output_list(key, {"a": X}, 0.5),
+        ListDecoder(0.5).fit,
+    ):
+        with pytest.raises(TypeError, match="column 'when'"):
+            call(table())
+
+
+def test_a_mixed_frame_never_becomes_objects(data):
+    frame = pd.DataFrame(data.X).assign(flag=data.inlier)
+    rows = missing_as_nan(frame)
+    assert rows.dtype == np.float32
+    np.testing.assert_array_equal(rows, np.c_[data.X, data.inlier])
+
+
+class Watched(h5py.Dataset):
+    """A file that notes its largest read."""
+
+    largest = 0
+
+    def __array__(self, *arguments, **named):
+        return self[:]
+
+    def __getitem__(self, index):
+        rows = super().__getitem__(index)
+        self.largest = max(self.largest, len(rows))
+        return rows
+
+
+def test_a_store_is_streamed_at_every_entry_point(key, data, tmp_path):
+    X = np.tile(data.X, (300, 1)).astype(">f8")
+    with h5py.File(tmp_path / "rows.h5", "w") as file:
+        store = Watched(file.create_dataset("X", data=X).id)
+        found, labels = (
+            jldme.output_list(key, store, 0.1),
+            ListDecoder(random_state=0).fit(store).labels_,
+        )
+        np.testing.assert_array_equal(found.means, jldme.output_list(key, np.float32(X), 0.1).means)
+        assert len(set(labels[np.tile(data.inlier, 300)])) == 1 and len(labels) == len(X)
+        assert 0 < store.largest <= len(X) / 2
+
+
+def test_an_alpha_that_rounds_above_one(key, data):
+    assert jldme.output_list(key, data.X[:30, :2], sum([1 / 9] * 9)).status == 0
+    draw = jax.jit(lambda alpha: jldme.stages.draw_sample(key, data.X, alpha).budget.sum())
+    assert draw(np.nextafter(np.float32(1), np.float32(2))) == pytest.approx(2, rel=1e-4)
+    assert draw(1.001) == 0

@@ -140,6 +140,22 @@ def test_a_direct_call_makes_no_implicit_transfer(key, data, found):
     assert (labels[data.inlier] == pick).all()
 
 
+def test_no_other_function_makes_an_implicit_transfer(key, data):
+    X = jnp.asarray(data.X)
+    A, row, factors, tree = X[:16] + X[:16].T, X[0], X[:9, :, None], {"X": X, "flag": X > 0}
+    A, scalars = A / 1000, X[:9, 0]
+    with jax.transfer_guard("disallow"):
+        cores = stages.search(key, stages.draw_sample(key, X, 0.1))
+        results = [
+            stages.refine(key, X, stages.merge(cores, 0.1), 0.1).means,
+            jldme.tree.select_mean(jldme.tree.output_list(key, tree, 0.1), tree)["X"],
+            sdp.solve_packing(key, scalars, factors, 2).value,
+            linalg.estimate_log_inner_products(key, A, factors),
+            linalg.approximate_joint_projection(key, row, A, 2).share,
+        ]
+    assert all(np.isfinite(result).all() for result in results)
+
+
 def test_a_raw_key_follows_the_default_generator():
     A = np.diag(np.arange(9.0))
     for generator in ("threefry2x32", "rbg", "unsafe_rbg"):

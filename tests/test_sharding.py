@@ -51,7 +51,33 @@ lists = np.asarray(decode(np.stack([data.X for data in sets])))
 errors = np.array([[data.error(means) for means in lists] for data in sets])
 assert ((errors <= 0.05) == np.eye(4)).all(), errors
 """
-PROGRAMS = {"rows": ON_FOUR_DEVICES, "tree": LEAVES_OF_MIXED_SHARDING, "sets": A_DATA_SET_ON_EACH}
+ON_ONE_OF_FOUR = """
+import jax, jldme, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+device, key = jax.devices()[2], jax.random.key(0)
+data = jldme.datasets.contaminated(0, 40, 512, 0.5)
+X = jax.device_put(data.X, device)
+found = jldme.output_list(key, X, 0.5)
+results = found, jldme.assign(found, X), jldme.select_mean(found, X), jldme.pool(found)
+assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(results))
+pinned = jax.device_put(X, jax.sharding.SingleDeviceSharding(device, memory_kind="pinned_host"))
+assert (jldme.assign(found, pinned) == results[1]).all()
+assert data.error(found.means) <= 0.05
+
+# Rows on one device are tiled as one lane, however many devices there are.
+from jldme._internal.blocks import cut
+lanes = []
+mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
+for rows in (X, jax.device_put(X, jax.NamedSharding(mesh, jax.P("rows")))):
+    jax.jit(lambda X: lanes.append(cut(X).lanes))(rows)
+assert lanes == [1, 2], lanes
+"""
+PROGRAMS = {
+    "placed": ON_ONE_OF_FOUR,
+    "rows": ON_FOUR_DEVICES,
+    "tree": LEAVES_OF_MIXED_SHARDING,
+    "sets": A_DATA_SET_ON_EACH,
+}
 
 
 @pytest.mark.parametrize("code", PROGRAMS.values(), ids=PROGRAMS)

@@ -126,7 +126,7 @@ jldme.output_list(jax.random.key(0), np.eye(8, dtype="f4"), 0.5)
 def test_blocks_hold_every_row_once_and_little_padding():
     rng = np.random.default_rng(0)
     for n, d in zip(rng.integers(300_000, 10**6, 30), rng.integers(1, 2000, 30), strict=True):
-        blocks = cut(int(n), int(d))
+        blocks = cut(jax.ShapeDtypeStruct((int(n), int(d)), "f4"))
         np.testing.assert_array_equal(np.sort(np.hstack(list(blocks.places(n)))), np.arange(n))
         assert n <= blocks.count * blocks.padded_size(d, 1) <= max(1.26 * n, min(2 * n, 2**23 / d))
 
@@ -151,7 +151,8 @@ def test_the_span_keeps_distances_beside_hostile_rows():
     X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
     span, rows = jax.jit(lambda X: factor(X, width=64))(X)
     usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
-    np.testing.assert_allclose(jax.jit(lift)(span, rows[usable]), X[usable], rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(lift)(span, rows[usable])[0], X[usable], rtol=1e-4)
+    np.testing.assert_array_equal(rows[20], rows[19])
     ours, theirs = (np.linalg.norm(Z[:, None] - Z[None], axis=-1) for Z in (rows[plain], X[plain]))
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
 

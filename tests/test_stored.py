@@ -37,3 +37,5 @@ def test_estimator(stored):
     assert model.config.sample_inliers == 100 and "size=3" in repr(model.candidates_)
     assert model.config == dataclasses.replace(model.config, cost=None, remove_weight=None)
     np.testing.assert_array_equal(model.predict(stored["X"]), model.labels_)
+    assert model.is_group_.all() and model.select(np.array(stored["X"])[::3]) == model.labels_[0]
+    np.testing.assert_array_equal(model.transform(stored["X"]).argmin(1), model.labels_)

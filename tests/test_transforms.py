@@ -10,6 +10,7 @@ import pytest
 
 import jldme
 from jldme import Config, Status
+from jldme._internal import programs
 
 
 def lowered(shape, platform="cpu", **options):
@@ -61,6 +62,21 @@ def test_lockstep_vmap_and_progress(key, data, capfd):
     assert max(map(data.error, lists.means)) <= 0.05
     jax.effects_barrier()
     assert "] 100%" in capfd.readouterr().err
+
+
+def test_progress_cannot_be_exported_and_says_so():
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.5, config=Config(progress=True)))
+    with pytest.raises(ValueError, match="progress=False"):
+        jax.export.export(program)(jax.random.PRNGKey(0), np.ones((9, 2), "f4"))
+
+
+def test_a_long_search_comes_back_to_python_and_gives_the_same_bits(key, data, found, monkeypatch):
+    """Python hears Ctrl-C only between programs."""
+    waits, wait = [], jax.block_until_ready
+    monkeypatch.setattr(jax, "block_until_ready", lambda x: waits.append(x) or wait(x))
+    monkeypatch.setattr(programs, "_STRETCH", 3 * data.X.size)
+    chex.assert_trees_all_equal(jldme.output_list(key, data.X, 0.1), found)
+    assert [int(state.q) for state in waits[:4]] == [3, 6, 9, 12]
 
 
 def test_vmap_does_not_copy_the_data(key):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jldme._weights import cheapest, compact, quantile
 from jldme.stages._sample import sample_places
@@ -32,3 +33,12 @@ def test_every_row_is_sampled_equally(key):
     draw = jax.vmap(lambda key: sample_places(key, jnp.int32(23), 5))
     places = np.ravel(draw(jax.random.split(key, 4000)))
     np.testing.assert_allclose(np.bincount(places) / 4000, 5 / 23, atol=0.035)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_quantiles_in_64_bits_at_any_scale(rough):
+    rng = np.random.default_rng(0)
+    values, weights = np.r_[0, 0, 10 ** rng.uniform(-300, 300, 98)], np.ones(100)
+    with jax.enable_x64(True):
+        found = np.array([quantile(values, weights, mass, rough) for mass in np.arange(1.0, 102)])
+    np.testing.assert_allclose(found, [*np.sort(values), np.inf], rtol=0.008 * rough)

@@ -56,8 +56,7 @@ def reports(key, net, attack):
 
 def list_and_select(key, reported, trusted):
     found = jldme.tree.output_list(key, reported, HONEST / WORKERS)
-    pick = jldme.tree.select(found, trusted)
-    return jax.tree.map(lambda leaf: leaf[pick], found.means)
+    return jldme.tree.select_mean(found, trusted)
 
 
 def krum(key, reported, trusted):

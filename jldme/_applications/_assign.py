@@ -14,7 +14,7 @@ from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
 from jldme._internal.blocks import cut, stream
 from jldme._internal.programs import is_direct
-from jldme._internal.rows import on_device, working_dtype
+from jldme._internal.rows import on_device, place_of, working_dtype
 from jldme._internal.transforms import in_one_program
 from jldme._numerics import usable_rows
 from jldme.stages._nearest import nearest_entry, residuals
@@ -46,9 +46,9 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
     if not is_direct(candidates, X):
         return label(*lax.stop_gradient((candidates, on_device(X, dtype))))
     labels = np.empty(len(X), np.int32)
-    for places, rows in stream(X, cut(*X.shape), dtype, progress=config.progress):
+    for places, rows in stream(X, cut(X), dtype, progress=config.progress):
         labels[places] = jax.device_get(label(candidates, rows))[: len(places)]
-    return jax.device_put(labels)
+    return jax.device_put(labels, place_of(X, candidates.means))
 
 
 def _labels(candidates: Candidates, X: Array) -> Array:

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax
+
 from jldme._candidates import Candidates
 from jldme._internal import inputs
+from jldme._internal.resolution import check_list
 from jldme._internal.rows import Rows
 
 
@@ -21,10 +24,19 @@ def check_single(candidates: Candidates) -> None:
         raise ValueError("candidates is a batch of lists. Use jax.vmap, or jldme.pool them first.")
 
 
+def check_precision(candidates: Candidates) -> None:
+    if inputs.is_narrowed(candidates.means):
+        means, radius, valid = jax.device_get(
+            (candidates.means, candidates.radius, candidates.valid)
+        )
+        check_list(means[valid], radius[valid])
+
+
 def rows_for(candidates: Any, rows: Any, name: str) -> Rows:
     """Rows that can be compared with a single list."""
     check_candidates(candidates)
     check_single(candidates)
+    check_precision(candidates)
     rows = inputs.as_queries(rows, name)
     inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

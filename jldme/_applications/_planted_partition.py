@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs, loops
 from jldme._internal.programs import compiled
 from jldme._internal.records import public_record
 from jldme._internal.rows import as_working
-from jldme._internal.transforms import launch, run
+from jldme._internal.transforms import in_one_program, launch
 from jldme._numerics import divide, matmul, norm
 from jldme._status import Status, first_failure
 from jldme.stages._decode import decode
-from jldme.stages._plan import Plan, make_plan
+from jldme.stages._plan import make_plan
 
 # The dense matrix is then 1.6 GB in float32, and the search holds about three copies.
 MOST_SPARSE_VERTICES = 20_000
@@ -117,9 +118,15 @@ def planted_partition(
     adjacency = _as_adjacency(adjacency)
     n = len(adjacency)
     inputs.check_config(config)
-    result = _planted_sets(
-        key, adjacency, alpha, _as_rates(a, b, n), plan=make_plan(config, alpha, floor, n)
+    plan, rates, alpha = (
+        make_plan(config, alpha, floor, n),
+        _as_rates(a, b, n),
+        as_working(alpha, adjacency),
     )
+    if rates is None:
+        adjacency = _of_length_one(adjacency)
+    found = launch(decode, key, adjacency, alpha, lockstep=config.vectorize, plan=plan)
+    result = in_one_program(found, adjacency, alpha, rates, function=_planted_sets)
     status = result.status
     if not inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
         raise ValueError(
@@ -177,22 +184,16 @@ def _sets_from(
 
 
 @compiled
-def _planted_sets(
-    key: Array, adjacency: Array, alpha: Array, rates: Any, *, plan: Plan
-) -> PlantedSets:
-    if rates is None:
-        # Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
-        # Planted rows are alike in length, so in the model this only changes the two levels' scale.
-        adjacency = divide(adjacency, norm(adjacency)[:, None])
-    found = launch(
-        decode,
-        key,
-        adjacency,
-        as_working(alpha, adjacency),
-        lockstep=plan.config.vectorize,
-        plan=plan,
-    )
-    sets, new = run(_sets_from, found.means, found.valid, adjacency, alpha, rates)
+def _of_length_one(adjacency: Array) -> Array:
+    """Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
+
+    Planted rows are alike in length, so in the model this only changes the two levels' scale.
+    """
+    return divide(adjacency, norm(adjacency)[:, None])
+
+
+def _planted_sets(found: Candidates, adjacency: Array, alpha: Array, rates: Any) -> PlantedSets:
+    sets, new = _sets_from(found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
     status = first_failure(
         (found.status != Status.SUCCESS, found.status), (bad_rates, Status.BAD_INPUT)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._applications._checks import check_candidates
+from jldme._applications._checks import check_candidates, check_precision
 from jldme._candidates import Candidates, pack
 from jldme._internal import inputs, loops
 from jldme._internal.programs import compiled
@@ -39,6 +39,7 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
         raise ValueError("candidates is empty. Pass at least one list.")
     for member in members:
         check_candidates(member)
+        check_precision(member)
         inputs.check_columns(
             member.means, "candidates", members[0].means.shape[-1], "its first list"
         )

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
 from jldme._internal import inputs
-from jldme._internal.rows import all_rows, working_dtype
+from jldme._internal.programs import compiled
+from jldme._internal.rows import all_rows, on_device, working_dtype
 from jldme._internal.transforms import in_one_program
 from jldme._numerics import divide, matmul, norm, usable_rows
 
@@ -26,12 +27,14 @@ def select(candidates: Candidates, trusted: Any) -> Array:
         trusted: `(m, d)` honest rows. Those that are not finite are ignored.
 
     Returns:
-        A scalar index. It is -1 if the list is empty, or if no row is finite under tracing.
+        A scalar index. It is -1 if the list is empty, or if no row is finite under tracing. That
+        would index the last entry, so take the mean by `select_mean`.
 
     Example:
         >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
         >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
-        >>> data.error(found.means[jldme.select(found, data.X[data.inlier][:5])]) < 0.1
+        >>> index = jldme.select(found, data.X[data.inlier][:5])
+        >>> bool((jldme.assign(found, data.X)[data.inlier] == index).all())
         True
     """
     trusted = rows_for(candidates, trusted, "trusted")
@@ -44,6 +47,30 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     if not inputs.is_traced(any_usable) and not jax.device_get(any_usable):
         raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
     return index
+
+
+def select_mean(candidates: Candidates, trusted: Any) -> Array:
+    """The mean of the entry that `select` picks.
+
+    Args:
+        candidates, trusted: As for `select`.
+
+    Returns:
+        `(d,)`. Where `select` gives -1 it is NaN, and never another entry.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> found = jldme.output_list(jax.random.key(0), data.X, alpha=0.1)
+        >>> data.error(jldme.select_mean(found, data.X[data.inlier][:5])) < 0.1
+        True
+    """
+    index = select(candidates, trusted)
+    return entry_or_nan(on_device(candidates.means), index)
+
+
+@compiled
+def entry_or_nan(means: Array, index: Array) -> Array:
+    return jnp.where(index >= 0, means[index], jnp.nan)
 
 
 def _tournament(means: Array, valid: Array, trusted: Array) -> tuple[Array, Array]:

@@ -43,22 +43,24 @@ class Blocks:
         return least if rows <= least else padded_size(rows, d * self.count)
 
     def places(self, n: int) -> Iterator[np.ndarray]:
-        """Each block's row numbers."""
-        lane = n // self.lanes
-        for start in range(0, lane, self.length):
-            within = np.arange(start, min(start + self.length, lane), dtype=np.int32)
-            yield (lane * np.arange(self.lanes, dtype=np.int32)[:, None] + within).ravel()
+        """Each block's row numbers, in a single lane."""
+        for start in range(0, n, self.length):
+            yield np.arange(start, min(start + self.length, n), dtype=np.int32)
 
 
-def lane_count(n: int) -> int:
-    """The most equal shards that the devices may hold n rows in."""
-    return math.gcd(n, jax.device_count())
+def lane_count(X: Any) -> int:
+    """The most equal shards that the devices of X may hold its rows in."""
+    if not isinstance(X, Array):
+        return 1
+    mesh = jax.typeof(X).sharding.mesh
+    shared = (size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+    return math.gcd(len(X), math.prod(shared))
 
 
 def map_rows(function: Callable[..., Array], *arrays: Any) -> Array:
     """One value for each row, in equal batches. Each takes a run of every lane, so no row moves."""
     n = len(arrays[0])
-    lanes = lane_count(n)
+    lanes = lane_count(arrays[0])
     batches = max(i for i in range(1, n // _BATCH + 2) if n // lanes % i == 0)
 
     def run(i: Array, x: Array) -> Array:
@@ -70,10 +72,10 @@ def map_rows(function: Callable[..., Array], *arrays: Any) -> Array:
     return values.reshape(batches, lanes, -1).swapaxes(0, 1).ravel()
 
 
-def cut(n: int, d: int, wanted: int = 1) -> Blocks:
+def cut(X: Any, wanted: int = 1) -> Blocks:
     """Blocks of even size, with the `wanted` rows in each if memory allows."""
+    (n, d), lanes = X.shape, lane_count(X)
     most = max(min(max(_USUAL // d, wanted), _MOST // d, _MOST_ROWS), 1)
-    lanes = lane_count(n)
     length = math.ceil(n // lanes / math.ceil(n / most))
     return Blocks(lanes, math.ceil(n // lanes / length), length)
 
@@ -143,7 +145,7 @@ def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
     Rows labelled -1 are left out. Only a tile labelled -1 may hold one.
     """
     # Each device that may hold a shard tiles its own rows.
-    lanes = lane_count(len(X))
+    lanes = lane_count(X)
     n = len(X) // lanes
     length = min(max(1 << (n // (2 * _FULL_TILES * kinds)).bit_length(), _SHORTEST), _LONGEST)
     tiles, within = (jnp.arange(k, dtype=jnp.int32) for k in (n // length + kinds, length))

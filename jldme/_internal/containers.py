@@ -1,16 +1,102 @@
-"""From the containers that users hold data in, to a NumPy array with NaN for what is missing."""
+"""From the containers that users hold data in, to arrays, with NaN for what is missing."""
 
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 # pandas' marks, known by name so that it need not be imported.
-_MISSING = ("NAType", "NaTType")
+_MISSING = ("NAType", "NaTType", "NoneType")
+# Rows of a store are read together if so few bytes lie between them, and up to so many at once.
+_GAP, _WINDOW = 2**16, 2**24
+
+
+class Stored:
+    """Rows in HDF5, Zarr or any other store that has a shape, a dtype and slices."""
+
+    ndim = 2
+
+    def __init__(self, store: Any) -> None:
+        self.store, self.shape = store, tuple(map(int, store.shape))
+        self.dtype = store.dtype.newbyteorder("=")
+
+    @staticmethod
+    def fits(value: Any) -> bool:
+        return (
+            not isinstance(value, np.ndarray | jax.Array | Stored)
+            and isinstance(getattr(value, "dtype", None), np.dtype)
+            and value.dtype.kind in "biuf"
+            and len(getattr(value, "shape", None) or ()) == 2
+            and hasattr(value, "__getitem__")
+            and not hasattr(value, "todense")
+        )
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """The rows of a slice, or at some places in any order."""
+        if isinstance(index, slice):
+            start, stop, _ = index.indices(len(self))
+            return np.asarray(missing_as_nan(self.store[start:stop]))
+        places, back = np.unique(index, return_inverse=True)
+        offsets = places.astype(np.int64) * self.shape[1] * self.dtype.itemsize
+        breaks = (np.diff(places) > 1) & (np.diff(offsets) > _GAP) | (
+            np.diff(offsets // _WINDOW) > 0
+        )
+        runs = np.split(places, np.flatnonzero(breaks) + 1)
+        return np.vstack([self[run[0] : run[-1] + 1][run - run[0]] for run in runs])[back]
+
+
+def _columns(value: Any) -> Iterable[tuple[Any, Any]] | None:
+    """The named columns of a table from pandas, polars or Arrow, unless it is one block already."""
+    if hasattr(value, "iloc") and value.ndim == 2:
+        kinds = set(value.dtypes)
+        plain = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
+        return None if plain and len(kinds) <= 1 else value.items()
+    if hasattr(value, "get_columns"):
+        return zip(value.columns, value.get_columns(), strict=True)
+    if hasattr(value, "column_names") and hasattr(value, "columns"):
+        return zip(value.column_names, value.columns, strict=True)
+    return None
+
+
+def _as_column(name: Any, column: Any) -> np.ndarray:
+    if (
+        hasattr(column, "iloc")
+        and not isinstance(column.dtype, np.dtype)
+        and column.dtype.kind in "biuf"
+    ):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    array = missing_as_nan(np.asarray(column))
+    with contextlib.suppress(TypeError, ValueError):
+        array = _without_objects(array)
+    if array.dtype.kind not in "biuf":
+        raise NotNumbers(
+            f"the column {name!r} holds {getattr(column, 'dtype', array.dtype)}. Drop it, or encode"
+            " it as numbers on the scale of the others"
+        )
+    return array
+
+
+class NotNumbers(TypeError):
+    """A table has a column of dates, text or the like."""
+
+
+def _without_objects(array: np.ndarray) -> np.ndarray:
+    others = str | bytes | np.datetime64 | np.timedelta64
+    if array.dtype == object and not any(isinstance(x, others) for x in array.flat):
+        return array.astype(np.float64)
+    return array
 
 
 def missing_as_nan(value: Any) -> Any:
-    """Masked entries and pandas' missing values become NaN. Anything else passes unchanged."""
+    """Tables and columns of vectors become arrays, with NaN for what is masked or missing.
+
+    Anything else passes unchanged.
+    """
     if isinstance(value, list | tuple):
         masked = any(isinstance(row, np.ma.MaskedArray) for row in value)
         value = np.ma.array(value) if masked else np.asarray(value)
@@ -19,12 +105,35 @@ def missing_as_nan(value: Any) -> Any:
             value = value.data
         elif value.dtype.kind in "biufO":
             value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if columns := [_as_column(*named) for named in _columns(value) or ()]:
+        # NumPy copies whole columns fastest.
+        return np.vstack([column.T for column in columns]).T
     if hasattr(value, "to_numpy"):
         value = np.asarray(value)
     if not isinstance(value, np.ndarray) or value.dtype != object:
         return value
     missing = np.array([type(x).__name__ in _MISSING for x in value.flat], bool)
-    return np.where(missing.reshape(value.shape), np.nan, value)
+    value = np.where(missing.reshape(value.shape), np.nan, value)
+    vector = next((x for x in value if np.ndim(x)), None) if value.ndim == 1 else None
+    if vector is None:
+        return value
+    return np.stack(
+        [x if np.ndim(x) or x == x else np.full(len(vector), np.nan, "f4") for x in value]
+    )
+
+
+def out_of_host_memory(array: jax.Array) -> Any:
+    """No program takes a JAX array in pinned host memory. It becomes one of NumPy's, or is moved."""
+    if isinstance(array, jax.core.Tracer):
+        elsewhere = getattr(jax.typeof(array), "memory_space", None) == jax.memory.Space.Host
+        return jax.device_put(array, jax.memory.Space.Device) if elsewhere else array
+    device: Any = next(iter(array.sharding.addressable_devices))
+    usual = device.default_memory().kind
+    if array.sharding.memory_kind in (usual, None):
+        return array
+    if array.sharding.num_devices == 1:
+        return jax.device_get(array)
+    return jax.device_put(array, array.sharding.with_memory_kind(usual))
 
 
 def not_rectangular(value: Any, name: str, error: Exception) -> ValueError:
@@ -43,10 +152,8 @@ def host_array(value: Any, name: str) -> np.ndarray:
     if hasattr(value, "todense"):
         raise TypeError(f"{name} must be dense, not {type(value).__name__}. Pass {name}.todense().")
     try:
-        array = np.asarray(missing_as_nan(value))
-        # Data frames with mixed or nullable columns arrive as objects.
-        if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
-            return array.astype(np.float64)
+        return _without_objects(np.asarray(missing_as_nan(value)))
+    except NotNumbers as error:
+        raise TypeError(f"{name} must hold real numbers, but {error}.") from None
     except (TypeError, ValueError, OverflowError) as error:
         raise not_rectangular(value, name, error) from None
-    return array

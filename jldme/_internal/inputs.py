@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal.containers import host_array, not_rectangular
+from jldme._internal.containers import Stored, host_array, not_rectangular, out_of_host_memory
 from jldme._internal.messages import warn
 from jldme._internal.resolution import check_range, check_resolution
 from jldme._internal.rows import MOST_ROWS, Rows, is_wide, on_device, working_dtype
@@ -23,6 +23,8 @@ from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.
 SMALLEST_ALPHA = 1e-4
+# Fractions that add up to 1 may round to a little more.
+LARGEST_ALPHA = 1 + 5e-7
 # Below this a call takes minutes on a CPU.
 _SLOW_ALPHA = 5e-4
 # The floor for a traced alpha that comes without `min_alpha`.
@@ -70,20 +72,20 @@ def as_numbers(value: Any, name: str) -> Rows:
             value = jnp.asarray(value)
         except (TypeError, ValueError) as error:
             raise not_rectangular(value, name, error) from None
-    array = value if isinstance(value, Array) else host_array(value, name)
-    if not any(
+    array = out_of_host_memory(value) if isinstance(value, Array) else host_array(value, name)
+    if getattr(array.dtype, "kind", "") == "m" or not any(
         jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
     ):
         raise TypeError(
-            f"{name} must hold real numbers, not {array.dtype}. Encode text as numbers, and put the"
-            " real and imaginary parts of complex data in separate columns."
+            f"{name} must hold real numbers, not {array.dtype}. Encode text and dates as numbers,"
+            " and put the real and imaginary parts of complex data in separate columns."
         )
     return array
 
 
 def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Rows:
     """The same with the named axes, none of them empty."""
-    array = as_numbers(value, name)
+    array = value if isinstance(value, Stored) else as_numbers(value, name)
     if array.ndim != len(axes):
         hints = {
             array.ndim > len(axes): " Use jax.vmap for a batch, or reshape.",
@@ -101,7 +103,7 @@ def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Rows:
     return array
 
 
-def _is_narrowed(array: Rows) -> bool:
+def is_narrowed(array: Rows) -> bool:
     """Whether the working type has fewer digits than the array, and the host can see both."""
     return (
         is_wide(array.dtype)
@@ -114,7 +116,7 @@ def _is_narrowed(array: Rows) -> bool:
 def as_floats(value: Any, name: str, axes: tuple[str, ...]) -> Array:
     """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it."""
     array = _as_real(value, name, axes)
-    if _is_narrowed(array):
+    if is_narrowed(array):
         check_range(jax.device_get(array), name)
     return on_device(array)
 
@@ -128,7 +130,7 @@ def count_axes(value: Any) -> int | None:
 
 def as_queries(X: Any, name: str) -> Rows:
     """Rows that are each judged alone, so that none can be a reason to refuse the others."""
-    X = _as_real(X, name, ("rows", "columns"))
+    X = _as_real(Stored(X) if Stored.fits(X) else X, name, ("rows", "columns"))
     if len(X) > MOST_ROWS:
         raise ValueError(
             f"{name} has {len(X):,} rows, and the limit is {MOST_ROWS:,}. Pass a part."
@@ -139,7 +141,7 @@ def as_queries(X: Any, name: str) -> Rows:
 def as_data(X: Any, alpha: float) -> Rows:
     """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
     X = as_queries(X, "X")
-    if _is_narrowed(X):
+    if is_narrowed(X):
         check_resolution(jax.device_get(X), "X", alpha)
     return X
 
@@ -165,8 +167,8 @@ def as_scalar(value: Any, name: str) -> float | Array:
 
 def _as_fraction(value: Any, name: str) -> float | Array:
     fraction = as_scalar(value, name)
-    if is_traced(fraction) or SMALLEST_ALPHA * (1 - 1e-6) <= fraction <= 1:
-        return fraction
+    if is_traced(fraction) or SMALLEST_ALPHA * (1 - 1e-6) <= fraction <= LARGEST_ALPHA:
+        return fraction if is_traced(fraction) else min(fraction, 1.0)
     if 0 < fraction < 1:
         raise ValueError(
             f"{name} = {fraction:g} is below the limit of {SMALLEST_ALPHA:g}: the list would have"

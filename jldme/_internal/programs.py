@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -34,6 +35,8 @@ _WITHOUT_LONG_SUMS, _LONG_SUM = {"xla_disable_hlo_passes": "tree_reduction_rewri
 # Without optimisation a program compiles three times as fast and runs five times as slowly, which
 # is a few milliseconds if it goes only a few times over so many values.
 _UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**19
+# A program cannot be interrupted. One that goes a few times over so many values takes about a second.
+_STRETCH = 2**28
 
 
 def is_direct(*arguments: Any) -> bool:
@@ -169,3 +172,16 @@ def compile_ahead(function: Callable[..., Any], *arrays: Any) -> None:
     # That would be in vain for arguments that are committed to a device.
     if is_direct(arrays) and not any(getattr(x, "committed", False) for x in arrays):
         function(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
+
+
+def in_stretches(loop: Callable[[T, Any], T], state: T, turns: int, work: float) -> T:
+    """Run `loop(state, until)` up to that many turns, each of which goes over `work` values.
+
+    A direct call comes back to Python between stretches of turns, so that Ctrl-C is heard.
+    """
+    if not is_direct(state) or isinstance(jax.tree.leaves(state)[0], jax.ShapeDtypeStruct):
+        return loop(state, np.int32(turns))
+    length = max(int(_STRETCH // work), 1)
+    for start in range(0, turns, length):
+        state = jax.block_until_ready(loop(state, np.int32(start + length)))
+    return state

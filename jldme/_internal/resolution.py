@@ -17,6 +17,8 @@ _LARGEST, _SMALLEST = largest_usable(np.float32), 1e-36
 _BLUR = 0.1
 # That neighbour has this rank in a sample of so many rows for each 1 / alpha, within these limits.
 _NEIGHBOUR, _SAMPLED, _FEWEST_ROWS, _MOST_ROWS = 4, 12, 32, 1024
+# Rows that are this near each other, relative to their size, are copies but for rounding in 64 bits.
+_COPIES = 1e-14
 # A first look, which can only warn, compares this many columns.
 _COLUMNS = 128
 # A refusal rests on this many rows for each 1 / alpha. A group of alpha n rows then gets less than
@@ -55,7 +57,7 @@ def _draw(X: np.ndarray, count: float, seed: int) -> np.ndarray:
 def _has_a_sharp_group(X: np.ndarray, sample: np.ndarray, alpha: float, seed: int) -> bool:
     places, sharp = _draw(X, _CONFIRMED / alpha, seed), 0
     for place in places:
-        row = X[place].astype(np.float64)
+        row = X[place : place + 1][0].astype(np.float64)
         sharp += np.abs(row).max() <= _LARGEST and not _is_blurred(row, sample)
         if sharp >= _SHARE * alpha * len(places):
             return True
@@ -88,4 +90,21 @@ def check_resolution(X: np.ndarray, name: str, alpha: float) -> None:
     warn(
         f"{found}. They are set aside or blurred, so the answer holds only if the honest rows are"
         f" among the others. {_REMEDY.format(name=name)}"
+    )
+
+
+def check_list(means: np.ndarray, radius: np.ndarray) -> None:
+    """Refuse to use, in float32, a list from 64-bit mode whose entries that would blur."""
+    if (np.abs(means) <= _LARGEST).all():
+        moves = np.hypot.reduce(np.abs(_rounding(means)), axis=1)
+        # Copies round alike, so they only have to stay apart from the other entries.
+        gaps = np.array(
+            [np.sort(np.abs(means - mean).max(-1))[1:2].sum() or np.inf for mean in means]
+        )
+        copies = radius <= _COPIES * np.abs(means).max(-1)
+        if (moves <= _BLUR * np.where(copies, gaps, radius)).all():
+            return
+    raise ValueError(
+        "candidates was found in 64-bit mode, and float32 cannot resolve its entries."
+        f" {_REMEDY.format(name='X')} After a shift, decode again."
     )

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jldme._internal.containers import Stored
 from jldme._internal.programs import compiled, is_direct
 
-Rows: TypeAlias = Array | np.ndarray
+Rows: TypeAlias = Array | np.ndarray | Stored
 
 # Arrays this small are so quick to work on that a smaller program is not worth compiling.
 _FEWEST_ROWS, _FEWEST_VALUES = 16, 2**14
@@ -40,7 +41,7 @@ def on_device(X: Rows, dtype: Any = None) -> Array:
     if isinstance(X, Array):
         return X.astype(dtype)
     with np.errstate(over="ignore"):
-        return jax.device_put(np.asarray(X, dtype))
+        return jax.device_put(np.asarray(X[:] if isinstance(X, Stored) else X, dtype))
 
 
 def padded_size(n: int, values: int) -> int:
@@ -96,9 +97,17 @@ def all_rows(X: Rows, dtype: Any, size: int | None = None) -> Array:
     return fetch(X, np.where(places < len(X), places, -1), dtype)
 
 
+def place_of(*arrays: Any) -> jax.sharding.Sharding | None:
+    """The device of the first array that is committed to one."""
+    return next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
+
+
 def first_rows(rows: Array, n: int) -> Rows:
-    """The way back. A slice on the device would compile for every n."""
-    return jax.device_get(rows)[:n] if is_direct(rows) else rows[:n]
+    """The way back. On the host that compiles nothing, but rows must stay on their own device."""
+    if not is_direct(rows):
+        return rows[:n]
+    first, place = jax.device_get(rows)[:n], place_of(rows)
+    return jax.device_put(first, place) if place else first
 
 
 def as_working(number: float | Array, X: Rows) -> Any:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jldme._internal.containers import Stored
 from jldme._internal.programs import compiled, is_direct
 from jldme._internal.rows import on_device
 
@@ -82,5 +83,5 @@ def launch(
     """Call a function that is made of programs: one by one if the call is direct, or else as one."""
     if is_direct(arguments):
         return function(*arguments, **settings)
-    arguments = tuple(on_device(x) if isinstance(x, np.ndarray) else x for x in arguments)
+    arguments = tuple(on_device(x) if isinstance(x, np.ndarray | Stored) else x for x in arguments)
     return in_one_program(*arguments, function=function, lockstep=lockstep, **settings)

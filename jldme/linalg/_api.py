@@ -36,7 +36,7 @@ def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, A
     if callable(operator):
         if dim is None:
             raise ValueError(f"{name} is a function, so its dimension must be passed too.")
-        column = jnp.zeros((inputs.as_static_count(dim, "dim"), 1), jnp.float32)
+        column = jax.device_put(np.zeros((inputs.as_static_count(dim, "dim"), 1), np.float32))
         product = jax.eval_shape(operator, column)
         if product.shape != column.shape:
             raise ValueError(
@@ -46,7 +46,7 @@ def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, A
     matrix = _as_matrix(operator, name)
     if dim not in (None, len(matrix)):
         raise ValueError(f"{name} has dimension {len(matrix)}, not {dim}. The two must match.")
-    return matrix, jnp.zeros_like(matrix[:, :1])
+    return matrix, jax.device_put(np.zeros((len(matrix), 1), matrix.dtype))
 
 
 def _as_matrix(matrix: Any, name: str) -> Array:
@@ -59,7 +59,7 @@ def _as_matrix(matrix: Any, name: str) -> Array:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square and symmetric, not of shape {matrix.shape}.")
     matrix, symmetric = _symmetrised(matrix)
-    if not inputs.is_traced(symmetric) and not symmetric:
+    if not inputs.is_traced(symmetric) and not jax.device_get(symmetric):
         raise ValueError(
             f"{name} must be symmetric. If its symmetric part is meant, pass ({name} + {name}.T) / 2."
         )
@@ -83,7 +83,7 @@ def _call(kernel: Callable[..., T], operator: Operator, *arguments: Any, **count
 
 
 def _check_steps(error: Array, steps: int) -> None:
-    if not inputs.is_traced(error) and float(error) > _ROUGH:
+    if not inputs.is_traced(error) and jax.device_get(error) > _ROUGH:
         warn(
             f"With steps = {steps} the exponential is off by about {float(error):.0%} or more."
             " Raise steps to three times the root of the width of the operator's spectrum."
@@ -248,7 +248,7 @@ def estimate_log_inner_products(
         sketch_size=sketch_size,
         steps=steps,
     )
-    if not inputs.is_traced(result) and np.isnan(result).any():
+    if not inputs.is_traced(result) and np.isnan(jax.device_get(result)).any():
         warn(
             "Some inner products with factors lie below the floor that rounding sets, and are NaN."
             " Turn on 64-bit mode, or raise steps."
@@ -318,14 +318,19 @@ def approximate_fantope_projection(
     )
 
 
+@compiled
+def _share(gamma: Array, zeta: Array) -> Array:
+    return shares(gamma, zeta)[0]
+
+
 def _join(F: Any, project: Callable[[Any], Projection], W: Projection) -> JointProjection:
     if not callable(F) and inputs.count_axes(F) == 1:
         gains = inputs.as_floats(F, "F", ("l",))
         inputs.check_finite(gains, "F")
         diagonal, gamma = compiled(diagonal_projection)(gains)
-        return JointProjection(M=diagonal, W=W, share=shares(gamma, W.log_partition)[0])
+        return JointProjection(M=diagonal, W=W, share=_share(gamma, W.log_partition))
     M = project(F)
-    return JointProjection(M=M, W=W, share=shares(M.log_partition, W.log_partition)[0])
+    return JointProjection(M=M, W=W, share=_share(M.log_partition, W.log_partition))
 
 
 def joint_projection(F: Any, G: Any, k: int) -> JointProjection:
@@ -374,7 +379,7 @@ def approximate_joint_projection(
         >>> round(float(jldme.linalg.approximate_joint_projection(jax.random.key(0), F, G, 2).share), 3)
         0.25
     """
-    keys = jax.random.split(inputs.as_key(key))
+    keys = tuple(jax.random.split(inputs.as_key(key)))
 
     def project(side: int, gain: Operator, k: int) -> Projection:
         gain, column = _as_operator(gain, dims[side], "FG"[side])

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jldme._numerics import as_scale
+from jldme.linalg._factor import triangular
 from jldme.linalg._lanczos import Krylov, lanczos
 from jldme.linalg._operator import Operator, apply, deflated, gaussian_block
 from jldme.linalg._power import exact_eigenpairs, subspace_iteration
@@ -52,7 +53,7 @@ def ky_fan_bound(key: Array, operator: Operator, k: int | Array, guess: Array) -
     """
     ritz = subspace_iteration(operator, guess, 4)
     residual = apply(operator, ritz.vectors) - ritz.vectors * ritz.values[None]
-    coupling = jnp.linalg.qr(residual, mode="r")
+    coupling = triangular(residual)
     krylov = lanczos(deflated(operator, ritz.vectors), gaussian_block(key, guess, 1), 64)
     rest = top_eigenvalue_bound(krylov, KY_FAN_FAILURE)[0]
     eye = jnp.eye(len(coupling), dtype=guess.dtype)

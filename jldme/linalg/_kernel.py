@@ -59,7 +59,8 @@ class Kernel:
             return jnp.eye(self.dim, dtype=dtype)
         # Uniform entries sketch as well as Gaussian ones, and are quicker to draw and to compile.
         edge = (3 / self.dim) ** 0.5
-        return jax.random.uniform(key, (self.dim, self.block + self.sketch), dtype, -edge, edge)
+        shape = self.dim, self.block + self.sketch
+        return jax.random.uniform(key, shape, jnp.float32, -edge, edge).astype(dtype)
 
     def project(
         self, key: Array | None, gain: Operator, k: int | Array, guess: Array, trace: Array

@@ -6,6 +6,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide, norm
+from jldme.linalg._factor import eigh
 from jldme.linalg._operator import Operator, apply
 
 
@@ -78,5 +79,5 @@ def lanczos(operator: Operator, start: Array, steps: int, reorthogonalise: bool 
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))
     # `eigh` averages a matrix with its transpose, which mirrors the doubled lower band.
     bands = eye * diagonal.transpose(1, 2, 0) + 2 * below * lengths.transpose(1, 2, 0)
-    values, vectors = jnp.linalg.eigh(bands)
+    values, vectors = eigh(bands, symmetrize=True)
     return Krylov(basis=end.basis, lengths=lengths[..., 0], values=values, vectors=vectors)

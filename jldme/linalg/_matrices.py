@@ -8,6 +8,7 @@ from jax import Array
 
 from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
+from jldme.linalg._factor import triangular
 from jldme.linalg._power import exact_eigenpairs
 
 
@@ -79,7 +80,7 @@ def add(first: FactoredMatrix, second: FactoredMatrix, k: int | Array) -> Factor
     roots = jnp.hstack([term.vectors * jnp.sqrt(term.values)[None] for term in (first, second)])
     ones, shift = jnp.ones_like(first.values), first.shift + second.shift
     if width >= dim:
-        return FactoredMatrix(vectors=jnp.linalg.qr(roots.T, mode="r").T, values=ones, shift=shift)
+        return FactoredMatrix(vectors=triangular(roots.T).T, values=ones, shift=shift)
     gram = exact_eigenpairs(matmul(roots.T, roots))
     shift += jnp.maximum(gram.values[width:].sum(), 0) / dim
     trace = gram.values[:width].sum() + shift * dim

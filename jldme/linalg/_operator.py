@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._numerics import matmul
+from jldme._numerics import gaussian, matmul
 
 Operator: TypeAlias = Array | Callable[[Array], Array]
 
@@ -52,4 +51,4 @@ def deflated(operator: Operator, basis: Array) -> Operator:
 
 def gaussian_block(key: Array, like: Array, columns: int) -> Array:
     """Standard normal columns with the height and type of `like`."""
-    return jax.random.normal(key, (like.shape[0], columns), jnp.result_type(like))
+    return gaussian(key, (like.shape[0], columns), jnp.result_type(like))

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jldme._internal import loops
 from jldme._internal.records import public_record, record
 from jldme._numerics import divide, matmul, norm
+from jldme.linalg._factor import cholesky, eigh, orthonormal
 from jldme.linalg._operator import Operator, apply
 
 
@@ -44,7 +45,7 @@ class _Power:
 
 
 def exact_eigenpairs(matrix: Array) -> Eigenpairs:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    values, vectors = eigh(matrix)
     return Eigenpairs(values=values[::-1], vectors=vectors[:, ::-1])
 
 
@@ -52,7 +53,7 @@ def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> 
     """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
 
     def step(_: int, block: Array) -> Array:
-        return jnp.linalg.qr(apply(operator, block))[0]
+        return orthonormal(apply(operator, block))
 
     with jax.named_scope("PowerMethod"):
         basis = loops.fori_loop(0, steps, step, start)
@@ -76,11 +77,11 @@ def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
         pairs = state.pairs
         residual = apply(operator, pairs.vectors) - pairs.vectors * pairs.values[None]
         span = jnp.hstack([pairs.vectors, residual, state.before])
-        return _Search(pairs=best_in(jnp.linalg.qr(span)[0]), before=pairs.vectors)
+        return _Search(pairs=best_in(orthonormal(span)), before=pairs.vectors)
 
     if 3 * count >= dim:
         return best_in(jnp.eye(dim, dtype=start.dtype))
-    first = _Search(pairs=best_in(jnp.linalg.qr(start)[0]), before=start)
+    first = _Search(pairs=best_in(orthonormal(start)), before=start)
     return loops.fori_loop(0, steps, step, first).pairs
 
 
@@ -121,7 +122,7 @@ def nystrom(operator: Operator, block: Array) -> Eigenpairs:
     eye = jnp.eye(len(inner), dtype=inner.dtype)
     precision = jnp.finfo(inner.dtype)
     ridge = 30 * precision.eps * len(block) ** 0.5 * jnp.abs(product).max() + precision.tiny**0.5
-    lower = lax.linalg.cholesky(inner + ridge * eye, symmetrize_input=False)
+    lower = cholesky(inner + ridge * eye)
     root = matmul(product, lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True).T)
     small = exact_eigenpairs(matmul(root.T, root))
     lengths = jnp.sqrt(jnp.maximum(small.values, 1e-5 * small.values[0]))

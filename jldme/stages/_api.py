@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jldme._candidates import Candidates
@@ -12,7 +11,7 @@ from jldme._internal import inputs
 from jldme._internal.rows import as_working
 from jldme._internal.transforms import in_one_program, launch
 from jldme.stages import _decode, _merge
-from jldme.stages._entries import Entries, without
+from jldme.stages._entries import Entries
 from jldme.stages._plan import make_plan
 from jldme.stages._sample import SearchSample
 from jldme.stages._shortlist import Shortlist
@@ -163,10 +162,11 @@ def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None)
     return found
 
 
-def _as_entries(entries: Any, alpha: Any) -> tuple[Entries, Array]:
-    inputs.check_type(entries, Entries, "entries", "the result of list_loop, merge or refine")
-    alpha = jnp.asarray(inputs.as_alpha(alpha, None)[0], entries.means.dtype)
-    return without(entries, ~((alpha > 0) & (alpha <= 1))), alpha
+def _as_alpha(entries: Any, alpha: Any) -> Array:
+    inputs.check_type(
+        entries, Entries, "entries", "the result of search, list_loop, merge or refine"
+    )
+    return as_working(inputs.as_alpha(alpha, None)[0], entries.means)
 
 
 def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> Entries:
@@ -191,7 +191,7 @@ def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> E
         >>> int((stages.merge(cores, 0.1).valid).sum()) < int(cores.valid.sum())
         True
     """
-    return in_one_program(*_as_entries(entries, alpha), function=_merge.merge)
+    return in_one_program(entries, _as_alpha(entries, alpha), function=_merge.merge)
 
 
 def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entries:
@@ -215,7 +215,7 @@ def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entrie
         >>> data.error(wide.means[wide.valid]) < 0.01
         True
     """
-    key, X, (entries, alpha) = inputs.as_key(key), inputs.as_rows(X), _as_entries(entries, alpha)
+    key, X, alpha = inputs.as_key(key), inputs.as_rows(X), _as_alpha(entries, alpha)
     inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
     return in_one_program(
         key, X.astype(entries.means.dtype), entries, alpha, function=_merge.refine

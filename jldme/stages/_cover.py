@@ -22,6 +22,8 @@ _SPREADS = 2.0
 _ALLOWANCE = 0.5
 # A group labels rows, so losing one counts as moving a core by this many of its ranges.
 _GROUP_LOSS = 1.0
+# A single row may be a whole unit, and says nothing of how far the other honest rows are.
+_OVER_A_UNIT = 1.01
 # Among equal losses the lighter entry goes. This only breaks ties.
 _TIE = 1e-3
 
@@ -61,9 +63,9 @@ def nearest_counts(X: Array, cores: Entries) -> Array:
 
 
 def ranges(cores: Entries, weights: Array, alpha: Array) -> Array:
-    """For each core, the least radius within which the cores' `weights` add up to `alpha / 2`."""
+    """For each core, the least radius within which the cores' `weights` exceed a unit, `alpha / 2`."""
     return loops.map_in_batches(
-        lambda mean: quantile(_distances(cores, mean), weights, alpha / 2),
+        lambda mean: quantile(_distances(cores, mean), weights, _OVER_A_UNIT * alpha / 2),
         cores.means,
         cores.means.size,
     )

@@ -13,7 +13,7 @@ from jax import Array
 
 from jldme._candidates import Candidates, pack
 from jldme._internal.blocks import cut, fold
-from jldme._internal.programs import compile_ahead, compiled, compiled_briefly
+from jldme._internal.programs import compile_ahead, compiled, compiled_briefly, in_stretches
 from jldme._internal.rows import Rows, all_rows, fetch, first_rows
 from jldme._numerics import usable_rows
 from jldme._status import Status, first_failure
@@ -64,8 +64,10 @@ def draw_sample(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> SearchSampl
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
-    setup = _set_up(key, sample)
-    return _summarise(setup.gaussian, sample, _output_list(setup, sample))
+    setup, state = _set_up(key, sample)
+    rounds, plan = functools.partial(_output_list, setup, sample), sample.plan
+    state = in_stretches(rounds, state, plan.rounds, plan.round_work(len(sample.rows)))
+    return _summarise(setup.gaussian, sample, state.L)
 
 
 def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
@@ -74,7 +76,7 @@ def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
 
 def measure(key: Array, X: Rows, sample: SearchSample, listed: Shortlist) -> Shortlist:
     size, dtype = len(sample.rows), sample.rows.dtype
-    blocks = cut(len(X), X.shape[1], _SAMPLES_IN_A_BLOCK * size)
+    blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
     totals = _begin_pass(key, listed, sample.alpha, np.int32(blocks.count))
     step, progress = functools.partial(_add_block, listed), sample.plan.config.progress
     totals = fold(step, totals, X, blocks, dtype=dtype, least=size, progress=progress)
@@ -124,14 +126,17 @@ def _split(key: Array) -> tuple[Array, ...]:
 
 
 @compiled_briefly
-def _set_up(key: Array, sample: SearchSample) -> Setup:
-    return set_up(key, sample.rows, sample.budget, safe_alpha(sample), sample.plan)
+def _set_up(key: Array, sample: SearchSample) -> tuple[Setup, _paper.Search]:
+    setup = set_up(key, sample.rows, sample.budget, safe_alpha(sample), sample.plan)
+    return setup, _paper.begin(setup.problem(sample.rows, sample.plan), setup.probes)
 
 
 @compiled
-def _output_list(setup: Setup, sample: SearchSample) -> Cores:
+def _output_list(
+    setup: Setup, sample: SearchSample, state: _paper.Search, until: Array
+) -> _paper.Search:
     problem = setup.problem(sample.rows, sample.plan)
-    return _paper.output_list(setup.keys, problem, setup.probes, parts_for(sample.plan))
+    return _paper.output_list(setup.keys, problem, state, parts_for(sample.plan), until)
 
 
 @compiled
@@ -154,5 +159,11 @@ def _choose(sample: SearchSample, cells: Entries, labels: Array) -> Shortlist:
 
 @compiled
 def _lift(span: _span.Span, found: Candidates) -> Candidates:
-    means = _span.lift(span, found.means)
-    return dataclasses.replace(found, means=jnp.where(found.valid[:, None], means, means[:1]))
+    means, rounding = _span.lift(span, found.means)
+    # Exact copies have no spread, and must still be within reach.
+    reach = jnp.where(found.reach > 0, found.reach + rounding, found.reach)
+    return dataclasses.replace(
+        found,
+        means=jnp.where(found.valid[:, None], means, means[:1]),
+        reach=jnp.where(found.valid, reach, reach[0]),
+    )

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal.inputs import LARGEST_ALPHA
 from jldme._internal.records import choose
 from jldme._numerics import norm
 from jldme.stages._cells import settle
@@ -19,8 +20,13 @@ def _groups(entries: Entries) -> Entries:
     return without(entries, entries.reach < entries.radius)
 
 
+def _unless_bad(entries: Entries, alpha: Array) -> Entries:
+    return without(entries, ~((alpha > 0) & (alpha <= LARGEST_ALPHA)))
+
+
 def merge(entries: Entries, alpha: Array) -> Entries:
     """Tree, shortlist and cover."""
+    entries = _unless_bad(entries, alpha)
     longest = entries.valid.sum(dtype=jnp.int32)
     listed = choose_nodes(
         grow(_groups(entries), widest, alpha), alpha, longest, len(entries.weight)
@@ -37,6 +43,7 @@ def merge(entries: Entries, alpha: Array) -> Entries:
 
 def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
     """Cells and the pass."""
+    entries = _unless_bad(entries, alpha)
     n, places = jnp.int32(len(X)), jnp.arange(len(entries.weight), dtype=jnp.int32)
     cells, _ = settle(X, _groups(entries), n.astype(X.dtype))
     none = jnp.full_like(places, -1)

@@ -21,7 +21,7 @@ from jldme.stages._warm_start import Probes, warm_start
 
 
 @record
-class _Search:
+class Search:
     """The list `L` after `q` rounds, the budget `b` that they left, and the warm start's `probes`."""
 
     L: Cores
@@ -30,14 +30,21 @@ class _Search:
     probes: Probes
 
 
-def output_list(keys: Array, problem: Problem, probes: Probes, parts: Parts) -> Cores:
-    """OutputList(X, alpha): one core for each round. There is a row of keys for each."""
+def begin(problem: Problem, probes: Probes) -> Search:
+    # | b_i = 2 / (alpha n), L = {}
+    return Search(L=no_cores(problem), q=jnp.int32(0), b=problem.budget, probes=probes)
 
-    def unfinished(state: _Search) -> Array:
+
+def output_list(
+    keys: Array, problem: Problem, state: Search, parts: Parts, until: Array | int
+) -> Search:
+    """OutputList(X, alpha), up to round `until`. Each round has a row of keys, and gives one core."""
+
+    def unfinished(state: Search) -> Array:
         # | while |b|_1 > 0
         return (state.b.sum() >= UNIT) & (state.q < problem.plan.rounds)
 
-    def one_round(state: _Search) -> _Search:
+    def one_round(state: Search) -> Search:
         own, left = loops.key_at(keys, state.q), dataclasses.replace(problem, budget=state.b)
         # | (mu_hat, w_hat) = DescendCost(X, b)
         found = descend_cost(own[1:], left, state.probes, parts)
@@ -46,15 +53,13 @@ def output_list(keys: Array, problem: Problem, probes: Probes, parts: Parts) -> 
         # | b = b - w_hat
         b = found.start.spend(state.b, found.w_hat)
         probes = found.start.probes_left(problem.X, b, found.mu_hat)
-        state = _Search(L=L, q=state.q + 1, b=b, probes=probes)
+        state = Search(L=L, q=state.q + 1, b=b, probes=probes)
         if problem.plan.config.progress:
             spent = 1 - b.sum() / problem.budget.sum()
             report_progress(jnp.where(unfinished(state), spent, 1), "search")
         return state
 
-    # | b_i = 2 / (alpha n), L = {}
-    state = _Search(L=no_cores(problem), q=jnp.int32(0), b=problem.budget, probes=probes)
-    return loops.while_loop(unfinished, one_round, state).L
+    return loops.while_loop(lambda s: unfinished(s) & (s.q < until), one_round, state)
 
 
 @record

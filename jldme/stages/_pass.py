@@ -13,7 +13,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.blocks import tile
 from jldme._internal.records import put, record, take
-from jldme._numerics import as_scale, usable_rows
+from jldme._numerics import as_scale, gaussian, usable_rows
 from jldme.stages._entries import SPREAD_FAILURE, Entries, join
 from jldme.stages._moments import MOST_PASSES, Tiles, filtered_moments
 from jldme.stages._nearest import nearest_entry, residuals
@@ -52,7 +52,7 @@ def begin_pass(key: Array, listed: Shortlist, alpha: Array, blocks: Array) -> To
         pieces=jax.tree.map(jnp.zeros_like, listed.entries),
         rows=jnp.zeros_like(listed.above),
         usable=jnp.int32(0),
-        starts=jax.random.normal(key, (MOST_PASSES, *means.shape), means.dtype),
+        starts=gaussian(key, (MOST_PASSES, *means.shape), means.dtype),
         # An entry's bound fails if that of any of its pieces does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
         alpha=alpha,

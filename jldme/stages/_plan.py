@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import PARTS, Config
+from jldme._internal.inputs import LARGEST_ALPHA
 from jldme._internal.rows import padded_size
 from jldme._status import Status
 from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
@@ -39,7 +40,7 @@ def rank_for(alpha: Array, dim: int) -> Array:
 def alpha_faults(alpha: Array, plan: "Plan") -> tuple[tuple[Array, Status], ...]:
     """Whether a traced alpha is out of range, and whether it is below the plan's floor."""
     return (
-        (~((alpha > 0) & (alpha <= 1)), Status.BAD_ALPHA),
+        (~((alpha > 0) & (alpha <= LARGEST_ALPHA)), Status.BAD_ALPHA),
         (alpha < plan.floor * SLACK, Status.ALPHA_BELOW_FLOOR),
     )
 
@@ -122,6 +123,12 @@ class Plan:
             return whole
         inliers = max(self.config.sample_inliers, self.dim // 3)
         return min(max(inliers * self.units // 2, 4 * self.dim), whole)
+
+    def round_work(self, n: int) -> float:
+        """The values that a round on `n` rows goes over a few times. Infinite if it may be far more."""
+        if not self.fast or self.own_parts:
+            return math.inf
+        return n * self.dim * (1 if self.cost_is_trace else self.rank)
 
     def support(self, n: int) -> int:
         """How many of `n` rows stand in for one unit of weight: twice the inliers."""

@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 from jldme._internal.records import record
+from jldme._numerics import gaussian
 from jldme.stages._costs import certified_cost, printed_cost, rough_cost, trace_cost
 from jldme.stages._parts import Parts, Problem, Solution
 from jldme.stages._plan import Plan, rank_for
@@ -85,5 +86,5 @@ def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Set
         guess=plan.kernel("rough").first_guess(keys[0], X.dtype),
         probes=draw_probes(keys[2 : 2 + plan.first_probes], X, budget),
         keys=keys[2 + plan.first_probes :].reshape(plan.rounds, -1),
-        gaussian=jax.random.normal(keys[1], X.shape[1:], X.dtype),
+        gaussian=gaussian(keys[1], X.shape[1:], X.dtype),
     )

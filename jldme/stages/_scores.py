@@ -35,9 +35,13 @@ def measured(X: Array, labels: Array, cells: Entries) -> Profile:
         along = (
             matmul(residuals, direction) + matmul(cells.means - sides.means[:1], direction)[labels]
         )
-        ends, scale = jnp.stack([0 * gap, gap]), as_scale(sides.radius)
+        # Places along the line round at the scale of the gap, even those of exact copies.
+        ends, scale = (
+            jnp.stack([0 * gap, gap]),
+            as_scale(sides.radius + jnp.finfo(X.dtype).eps * gap),
+        )
         squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / scale[:, None]), 0)
-        deviations = scale * jnp.sqrt(squares.sum(-1) / sides.count)
+        deviations = jnp.minimum(scale * jnp.sqrt(squares.sum(-1) / sides.count), sides.radius)
         shares = deviations / as_scale(deviations.sum())
         windows = jnp.append(ends, gap * shares[0])[:, None]
         near = inside.any(0)[None] & (jnp.abs(along[None] - windows) < gap * shares.min() / 2)

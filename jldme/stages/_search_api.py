@@ -97,7 +97,8 @@ def _descend(setup: Setup, problem: Problem, alpha: Array) -> tuple[dict[str, Ar
 
 
 def _loop(setup: Setup, problem: Problem, alpha: Array) -> tuple[Entries, Any]:
-    cores = _paper.output_list(setup.keys, problem, setup.probes, parts_for(problem.plan))
+    state, plan = _paper.begin(problem, setup.probes), problem.plan
+    cores = _paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).L
     return summarise(setup.gaussian, problem.X, cores, alpha), jnp.isnan(cores.mass).any()
 
 

@@ -2,15 +2,19 @@
 
 Householder's QR errs row by row, so a huge hostile row does the others no harm. A Gram matrix would
 cancel.
+
+A TPU's QR breaks down on a matrix without full rank. So each row gets a column of its own, with an
+entry far below its rounding.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.rows import padded_size, padding
-from jldme._numerics import as_scale, matmul, usable_rows
+from jldme._numerics import as_scale, matmul, norm, usable_rows
 from jldme.stages._plan import Plan
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
@@ -19,6 +23,9 @@ _NARROWEST = 64
 _SAVING = 4
 # It costs n^2 d, and the search about this many times n d for each unit of budget.
 _SEARCH_COST = 200
+# A point comes back from the span within this many epsilons of its length there. Rows of equal
+# values round worst, by up to 600, since their errors do not cancel.
+_ROUNDING = 2048
 # Rows are reflected in so many panels, which bounds scratch memory, of at most so many rows.
 _PANELS, _WIDEST_PANEL = 8, 256
 
@@ -67,13 +74,22 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
     return vectors, mixing, jnp.tril(raw[:, :size])
 
 
+def _first_copies(X: Array, origin: Array, scales: Array) -> Array:
+    """For each row, the first that equals it. Scales and fingerprints suggest which."""
+    offsets = jnp.where(scales < jnp.inf, (X - origin[None]) / scales, 0)
+    prints = (offsets * jnp.cos(jnp.arange(X.shape[1], dtype=X.dtype))[None]).sum(-1)
+    first = ((prints[:, None] == prints[None]) & (scales == scales.T)).argmax(-1)
+    return jnp.where((X[first] == X).all(-1), first, jnp.arange(len(X)))
+
+
 def factor(X: Array, *, width: int) -> tuple[Span, Array]:
-    """The basis, and the rows' coordinates in it. Unusable rows stay unusable."""
+    """The basis, and the rows' coordinates in it. Unusable rows stay unusable, and copies exact."""
     (n, d), usable = X.shape, usable_rows(X)
     sizes = jnp.where(usable, jnp.abs(X).max(-1), jnp.inf)
     # Taking off the smallest row at most doubles another, and removes what all have in common.
     origin = jnp.where(usable.any(), X[sizes.argmin()], 0)
-    scales = as_scale(jnp.where(usable, sizes, 1))[:, None]
+    scales = as_scale(jnp.where(usable, jnp.abs(X - origin[None]).max(-1), 1))[:, None]
+    first = _first_copies(X, origin, jnp.where(usable[:, None], scales, jnp.inf))
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
     panels = -(-n // size)
 
@@ -82,6 +98,8 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
         own = start + jnp.arange(size, dtype=start.dtype)
         real = (usable[own] & (own < n))[:, None]
         rows = jnp.where(real, (X[own] - origin[None]) / scales[own], 0)
+        apart = jax.nn.one_hot(own, width, dtype=X.dtype) * jnp.finfo(X.dtype).eps ** 2
+        rows = jnp.hstack([rows, apart])
         rows = loops.fori_loop(
             0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), rows
         )
@@ -97,20 +115,25 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
             coordinates=state.coordinates.at[i].set(coordinates),
         )
 
-    vectors, mixing, blank = (jnp.zeros((panels, size, k), X.dtype) for k in (d, size, width))
+    vectors, mixing, blank = (
+        jnp.zeros((panels, size, k), X.dtype) for k in (d + width, size, width)
+    )
     empty = _Factors(span=Span(origin=origin, vectors=vectors, mixing=mixing), coordinates=blank)
     end = loops.fori_loop(0, panels, add_panel, empty)
-    coordinates = scales * end.coordinates.reshape(-1, width)[:n]
+    coordinates = scales * end.coordinates.reshape(-1, width)[first]
     return end.span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
-def lift(span: Span, coordinates: Array) -> Array:
-    """The points with these coordinates."""
-    panels, _, d = span.vectors.shape
+def lift(span: Span, coordinates: Array) -> tuple[Array, Array]:
+    """The points with these coordinates, and how far rounding may have moved each."""
+    (panels, _, columns), eps = span.vectors.shape, jnp.finfo(coordinates.dtype).eps
 
     def undo(i: Array, points: Array) -> Array:
         return _reflected(points, span.vectors[panels - 1 - i], span.mixing[panels - 1 - i].T)
 
     scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
-    points = jnp.pad(coordinates / scales, ((0, 0), (0, d - coordinates.shape[1])))
-    return span.origin[None] + scales * loops.fori_loop(0, panels, undo, points)
+    points = jnp.pad(coordinates / scales, ((0, 0), (0, columns - coordinates.shape[1])))
+    offsets = scales * loops.fori_loop(0, panels, undo, points)[:, : len(span.origin)]
+    points = span.origin[None] + offsets
+    in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
+    return points, norm(_ROUNDING * eps * coordinates) + in_the_sum

@@ -33,7 +33,8 @@ class Config:
         progress: Draw progress bars on standard error, through a host callback. A program
             with them cannot be exported.
         vectorize: Under `vmap`, whether to decode the members in lockstep, which needs scratch
-            memory for each. `None` does so on accelerators, and goes one by one on a CPU.
+            memory for each. `None` does so on accelerators, and goes one by one on a CPU
+            unless you set a part.
         cost: A `stages.CostRule` in place of the route's own. Like the next two it must be a pure
             JAX function, and is told from others by its hash, so define it once.
         choose_probe: A `stages.ProbeRule` likewise.

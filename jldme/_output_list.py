@@ -50,6 +50,6 @@ def output_list(
     """
     key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
     plan = make_plan(config, alpha, floor, X.shape[1])
-    result = launch(decode, key, X, as_working(alpha, X), lockstep=config.vectorize, plan=plan)
+    result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
     inputs.raise_for_bad_input(result.status)
     return result

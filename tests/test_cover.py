@@ -74,7 +74,7 @@ def test_the_slot_that_does_the_least_harm_goes():
     """Every entry is some core's nearest, and a heavy core far away has none."""
     means = np.c_[100.0 * np.arange(SLOTS + 1), np.zeros(SLOTS + 1)]
     means[7] = means[8] + [0, 0.3]
-    weights = np.where(np.isin(np.arange(SLOTS + 1), (7, 8)), 0.025, 0.05)
+    weights = np.where(np.isin(np.arange(SLOTS + 1), (7, 8)), 0.026, 0.052)
     cores = entries(means, weights, 1)
     after = covered(entries(means[:SLOTS], 0.05, 1), np.zeros(SLOTS, bool), cores)
     assert gaps(cores, after).min(1).max() == pytest.approx(0.3)

@@ -9,9 +9,8 @@ import pytest
 from exploits import HONEST, bell, star
 
 import jldme
-from jldme.stages import _paper
-from jldme.stages._plan import make_plan
-from jldme.stages._routes import parts_for, set_up
+from jldme import stages
+from jldme.stages import _decode
 
 # Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
 KERNELS = {
@@ -25,7 +24,7 @@ KERNELS = {
 NEAR, LIMIT = 4.0, 1.5
 kernels = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 attacks = pytest.mark.parametrize("exploit", exploits.AGAINST_THE_SEARCH)
-with_traced_alpha = jax.jit(functools.partial(jldme.output_list, min_alpha=0.1))
+with_traced_alpha = jax.jit(functools.partial(stages.draw_sample, min_alpha=0.1))
 
 
 def shuffled(exploit, seed, alpha, d):
@@ -39,17 +38,27 @@ def error(found, alpha, mean=0):
     return np.linalg.norm(np.float64(found.means) - mean, axis=1).min() * alpha**0.5
 
 
-@functools.partial(jax.jit, static_argnums=2)
+def sample_of(key, X, kernel):
+    """With a traced alpha, the sample carries a plan for any from 0.1 up to the later stages."""
+    alpha, _, traced = kernel
+    return (with_traced_alpha if traced else stages.draw_sample)(key, X, alpha)
+
+
 def rounds(key, X, kernel):
-    """The search of `output_list`, with what each round removed."""
-    alpha, d, traced = kernel
-    value = jax.numpy.float32(alpha)
-    plan = make_plan(jldme.Config(), value if traced else alpha, 0.1 if traced else alpha, d)
-    budget = jax.numpy.full(len(X), 2 / (alpha * len(X)))
-    setup = set_up(key, X, budget, value, plan)
-    problem = setup.problem(X, plan)
-    state = _paper.begin(problem, setup.probes)
-    return _paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).L
+    """The programs of `output_list`'s search, with what each round removed. All rows are drawn."""
+    sample = sample_of(key, X, kernel)
+    np.testing.assert_array_equal(sample.rows[: len(X)], X)
+    setup, state = _decode._set_up(key, sample)
+    return _decode._output_list(setup, sample, state, np.int32(sample.plan.rounds)).L
+
+
+def decode(key, X, kernel):
+    """`test_parts` checks that these stages are `output_list`. Here they share its programs."""
+    keys = jax.random.split(key, 3)
+    sample = sample_of(keys[0], X, kernel)
+    cores = stages.search(keys[1], sample)
+    listed = stages.measure(keys[2], X, sample, stages.shortlist(sample, cores))
+    return stages.cover(sample, cores, listed)
 
 
 @kernels
@@ -59,7 +68,7 @@ def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
     for seed in range(5):
         X, honest = shuffled(exploit, seed, alpha, d)
         cores = jax.device_get(rounds(jax.random.key(seed), X, kernel))
-        taken = (cores.kept * honest[cores.index]).sum(1)
+        taken = (cores.kept * honest[np.minimum(cores.index, len(X) - 1)]).sum(1)
         far = np.linalg.norm(np.float64(cores.means), axis=1) * alpha**0.5 > NEAR
         # The dichotomy holds for as long as the honest rows have a unit of their two.
         in_force = (cores.mass > 0) & (np.cumsum(taken) - taken <= 0.99)
@@ -70,11 +79,10 @@ def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
 @kernels
 @attacks
 def test_the_list_holds_the_honest_mean(kernel, exploit):
-    alpha, d, traced = kernel
-    decode = with_traced_alpha if traced else jldme.output_list
+    alpha, d, _ = kernel
     for seed in range(5, 10):
         X, _ = shuffled(exploit, seed, alpha, d)
-        assert error(decode(jax.random.key(seed), X, alpha), alpha) <= LIMIT
+        assert error(decode(jax.random.key(seed), X, kernel), alpha) <= LIMIT
 
 
 @attacks

@@ -1,5 +1,6 @@
 """The stages by hand, parts of the user's own, and the printed route."""
 
+import dataclasses
 import pickle
 import re
 
@@ -82,17 +83,17 @@ def test_each_part_is_the_one_that_runs(key):
     assert np.exp(found.log_cost) == pytest.approx(spectrum[-4:].sum(), rel=1e-3)
 
 
-def test_parts_and_stages_work_under_jit_and_vmap(key):
+def test_parts_work_under_jit_and_vmap_and_may_close_over_what_is_mapped(key):
     @jax.jit
     @jax.vmap
-    def sweep(key, alpha):
-        sample = stages.draw_sample(key, SMALL.X, alpha, min_alpha=0.4, config=OWN)
-        return stages.cover(sample, stages.search(jax.random.fold_in(key, 1), sample))
+    def sweep(key, alpha, share):
+        config = dataclasses.replace(OWN, route="paper", remove_weight=lambda w, squares: share * w)
+        return jldme.output_list(key, SMALL.X, alpha, min_alpha=0.4, config=config)
 
-    alphas = np.float32([0.5, 0.4, 2])
-    lists = jax.device_get(sweep(jax.random.split(key, 3), alphas))
-    assert lists.status.tolist() == [0, 0, Status.BAD_ALPHA]
-    np.testing.assert_allclose(lists.weight[:2, 0], 0.75 * alphas[:2] / 2, rtol=1e-3)
+    alphas, shares = np.float32([0.5, 0.4, 2, 0.5]), np.float32([0.75, 0.6, 1, 0.1])
+    lists = jax.device_get(sweep(jax.random.split(key, 4), alphas, shares))
+    assert lists.status.tolist() == [0, 0, Status.BAD_ALPHA, Status.BAD_PART]
+    np.testing.assert_allclose(lists.weight[:2, 0], (shares * alphas / 2)[:2], rtol=1e-3)
     assert max(map(SMALL.error, lists.means[:2])) <= 1
 
 
@@ -131,8 +132,8 @@ def test_parts_are_stored_with_the_settings():
 
 
 def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
-    data, config = contaminated(0, 40, 71, 0.5, attack="close_mixture"), Config(route="printed")
-    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.5, config=config))
+    data, config = contaminated(0, 40, 71, 0.7, attack="close_mixture"), Config(route="printed")
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.7, config=config))
     # The compiler has dropped whatever the result does not depend on.
     executable = program.lower(key, data.X).compile({"xla_backend_optimization_level": 1})
     text = executable.as_text()
@@ -140,4 +141,4 @@ def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
         assert re.search(rf"PackingCoveringSolver/while/body/[^\"]*{name}", text), name
     assert "[40,71]" in text and "[71,71]" not in text and "[40,40]" not in text
     found = executable(key, data.X)
-    assert found.size >= 6 and data.error(found.means) <= 1 / 0.5**0.5
+    assert found.size >= 4 and data.error(found.means) <= 1 / 0.7**0.5

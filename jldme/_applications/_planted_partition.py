@@ -125,7 +125,7 @@ def planted_partition(
     )
     if rates is None:
         adjacency = _of_length_one(adjacency)
-    found = launch(decode, key, adjacency, alpha, lockstep=config.vectorize, plan=plan)
+    found = launch(decode, key, adjacency, alpha, lockstep=plan.lockstep, plan=plan)
     result = in_one_program(found, adjacency, alpha, rates, function=_planted_sets)
     status = result.status
     if not inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:

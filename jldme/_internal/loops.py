@@ -65,7 +65,7 @@ def scan(
     return lax.scan(step, state, items, unroll=unroll)
 
 
-def key_at(keys: Array, turn: Array | int) -> Array:
+def key_at(keys: Array, turn: Any) -> Array:
     """The key of one turn. JAX's check for reuse cannot see that the turns differ."""
     return jax.random.clone(keys)[turn]
 

@@ -29,7 +29,7 @@ def _lockstep(sample: SearchSample, **others: Any) -> bool | None:
         inputs.check_type(value, kind, name, f"the result of {source}")
         means = value.means if name == "cores" else value.entries.means
         inputs.check_columns(means, name, sample.plan.dim, "sample")
-    return sample.plan.config.vectorize
+    return sample.plan.lockstep
 
 
 def draw_sample(

@@ -74,6 +74,11 @@ class Plan:
         return {name: rule for name, rule in rules.items() if rule is not None}
 
     @property
+    def lockstep(self) -> bool | None:
+        """`config.vectorize`. A part may close over mapped values, which only lockstep can follow."""
+        return True if self.own_parts and self.config.vectorize is None else self.config.vectorize
+
+    @property
     def progress(self) -> float:
         return _FAST_PROGRESS if self.fast else _PROGRESS
 

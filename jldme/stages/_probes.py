@@ -50,7 +50,9 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
 
     def solve(j: Array, best: Solution) -> Solution:
         ceiling = jnp.minimum(best.log_cost, current.log_cost + problem.log_progress)
-        new = cost(loops.key_at(keys[1], j), problem, current.project(problem.X[rows[j]]), ceiling)
+        new = cost(
+            loops.key_at(keys, (1, j)), problem, current.project(problem.X[rows[j]]), ceiling
+        )
         return choose(new.log_cost < best.log_cost, new, best)
 
     return loops.fori_loop(0, len(rows), solve, current)

@@ -79,7 +79,7 @@ def _call(
     plan = dataclasses.replace(make_plan(config, alpha, floor, X.shape[1]), even=even)
     arguments = key, X, inputs.as_budget(budget, X), as_working(alpha, X)
     result, status = in_one_program(
-        *arguments, function=_program, lockstep=config.vectorize, stage=stage, plan=plan
+        *arguments, function=_program, lockstep=plan.lockstep, stage=stage, plan=plan
     )
     inputs.raise_for_bad_input(status)
     return result, status

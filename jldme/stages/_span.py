@@ -7,7 +7,6 @@ A TPU's QR breaks down on a matrix without full rank. So each row gets a column 
 entry far below its rounding.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -76,10 +75,17 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
 
 def _first_copies(X: Array, origin: Array, scales: Array) -> Array:
     """For each row, the first that equals it. Scales and fingerprints suggest which."""
-    offsets = jnp.where(scales < jnp.inf, (X - origin[None]) / scales, 0)
-    prints = (offsets * jnp.cos(jnp.arange(X.shape[1], dtype=X.dtype))[None]).sum(-1)
+    places, d = jnp.arange(len(X)), X.shape[1]
+    weights = jnp.cos(jnp.arange(d, dtype=X.dtype))
+
+    def fingerprint(i: Array) -> Array:
+        offsets = jnp.where(scales[i] < jnp.inf, (X[i] - origin) / scales[i], 0)
+        return (offsets * weights).sum()
+
+    prints = loops.map_in_batches(fingerprint, places, d)
     first = ((prints[:, None] == prints[None]) & (scales == scales.T)).argmax(-1)
-    return jnp.where((X[first] == X).all(-1), first, jnp.arange(len(X)))
+    same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
+    return jnp.where(same, first, places)
 
 
 def factor(X: Array, *, width: int) -> tuple[Span, Array]:
@@ -98,8 +104,8 @@ def factor(X: Array, *, width: int) -> tuple[Span, Array]:
         own = start + jnp.arange(size, dtype=start.dtype)
         real = (usable[own] & (own < n))[:, None]
         rows = jnp.where(real, (X[own] - origin[None]) / scales[own], 0)
-        apart = jax.nn.one_hot(own, width, dtype=X.dtype) * jnp.finfo(X.dtype).eps ** 2
-        rows = jnp.hstack([rows, apart])
+        apart = jnp.arange(d + width, dtype=own.dtype)[None] == d + own[:, None]
+        rows = jnp.where(apart, jnp.finfo(X.dtype).eps ** 2, jnp.pad(rows, ((0, 0), (0, width))))
         rows = loops.fori_loop(
             0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), rows
         )

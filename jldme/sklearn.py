@@ -9,7 +9,8 @@ import numpy as np
 import jldme
 from jldme._internal import inputs
 from jldme._internal.blocks import cut
-from jldme._internal.containers import Stored, missing_as_nan
+from jldme._internal.containers import missing_as_nan
+from jldme._internal.stores import Stored
 
 try:
     from scipy.spatial.distance import cdist

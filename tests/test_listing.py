@@ -12,7 +12,7 @@ import jldme
 from jldme import stages
 from jldme._internal.blocks import tile
 from jldme.stages._cells import settle
-from jldme.stages._moments import MOST_PASSES, Tiles, filtered_moments
+from jldme.stages._moments import MOST_CUTS, Tiles, filtered_moments
 from jldme.stages._nearest import nearest_entry
 from jldme.stages._scores import widest
 from jldme.stages._tree import grow
@@ -87,7 +87,7 @@ def test_moments_match_numpy_once_a_hidden_group_is_cut(key):
         tiles = Tiles(rows=rows, squares=(rows**2).sum(-1), labels=labels)
         return filtered_moments(starts, tiles, real, 500.0, 1e-3)
 
-    found = program(X, labels, jax.random.normal(key, (MOST_PASSES, 3, 30)))
+    found = program(X, labels, jax.random.normal(key, (MOST_CUTS, 3, 30)))
     for cell in range(3):
         rows = X[(labels == cell) & (X[:, 0] < 0.25)]
         values = np.linalg.eigvalsh(np.cov(rows.T, bias=True))

@@ -9,45 +9,6 @@ import numpy as np
 
 # pandas' marks, known by name so that it need not be imported.
 _MISSING = ("NAType", "NaTType", "NoneType")
-# Rows of a store are read together if so few bytes lie between them, and up to so many at once.
-_GAP, _WINDOW = 2**16, 2**24
-
-
-class Stored:
-    """Rows in HDF5, Zarr or any other store that has a shape, a dtype and slices."""
-
-    ndim = 2
-
-    def __init__(self, store: Any) -> None:
-        self.store, self.shape = store, tuple(map(int, store.shape))
-        self.dtype = store.dtype.newbyteorder("=")
-
-    @staticmethod
-    def fits(value: Any) -> bool:
-        return (
-            not isinstance(value, np.ndarray | jax.Array | Stored)
-            and isinstance(getattr(value, "dtype", None), np.dtype)
-            and value.dtype.kind in "biuf"
-            and len(getattr(value, "shape", None) or ()) == 2
-            and hasattr(value, "__getitem__")
-            and not hasattr(value, "todense")
-        )
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        """The rows of a slice, or at some places in any order."""
-        if isinstance(index, slice):
-            start, stop, _ = index.indices(len(self))
-            return np.asarray(missing_as_nan(self.store[start:stop]))
-        places, back = np.unique(index, return_inverse=True)
-        offsets = places.astype(np.int64) * self.shape[1] * self.dtype.itemsize
-        breaks = (np.diff(places) > 1) & (np.diff(offsets) > _GAP) | (
-            np.diff(offsets // _WINDOW) > 0
-        )
-        runs = np.split(places, np.flatnonzero(breaks) + 1)
-        return np.vstack([self[run[0] : run[-1] + 1][run - run[0]] for run in runs])[back]
 
 
 def _columns(value: Any) -> Iterable[tuple[Any, Any]] | None:
@@ -120,20 +81,6 @@ def missing_as_nan(value: Any) -> Any:
     return np.stack(
         [x if np.ndim(x) or x == x else np.full(len(vector), np.nan, "f4") for x in value]
     )
-
-
-def out_of_host_memory(array: jax.Array) -> Any:
-    """No program takes a JAX array in pinned host memory. It becomes one of NumPy's, or is moved."""
-    if isinstance(array, jax.core.Tracer):
-        elsewhere = getattr(jax.typeof(array), "memory_space", None) == jax.memory.Space.Host
-        return jax.device_put(array, jax.memory.Space.Device) if elsewhere else array
-    device: Any = next(iter(array.sharding.addressable_devices))
-    usual = device.default_memory().kind
-    if array.sharding.memory_kind in (usual, None):
-        return array
-    if array.sharding.num_devices == 1:
-        return jax.device_get(array)
-    return jax.device_put(array, array.sharding.with_memory_kind(usual))
 
 
 def not_rectangular(value: Any, name: str, error: Exception) -> ValueError:

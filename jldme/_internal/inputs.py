@@ -15,10 +15,18 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal.containers import Stored, host_array, not_rectangular, out_of_host_memory
+from jldme._internal.containers import host_array, not_rectangular
 from jldme._internal.messages import warn
 from jldme._internal.resolution import check_range, check_resolution
-from jldme._internal.rows import MOST_ROWS, Rows, is_wide, on_device, working_dtype
+from jldme._internal.rows import (
+    MOST_ROWS,
+    Rows,
+    is_wide,
+    on_device,
+    out_of_host_memory,
+    working_dtype,
+)
+from jldme._internal.stores import Stored
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.

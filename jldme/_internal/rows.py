@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._internal.containers import Stored
 from jldme._internal.programs import compiled, is_direct
+from jldme._internal.stores import Stored
 
 Rows: TypeAlias = Array | np.ndarray | Stored
 
@@ -42,6 +42,20 @@ def on_device(X: Rows, dtype: Any = None) -> Array:
         return X.astype(dtype)
     with np.errstate(over="ignore"):
         return jax.device_put(np.asarray(X[:] if isinstance(X, Stored) else X, dtype))
+
+
+def out_of_host_memory(array: jax.Array) -> Any:
+    """No program takes a JAX array in pinned host memory. It becomes one of NumPy's, or is moved."""
+    if isinstance(array, jax.core.Tracer):
+        elsewhere = getattr(jax.typeof(array), "memory_space", None) == jax.memory.Space.Host
+        return jax.device_put(array, jax.memory.Space.Device) if elsewhere else array
+    device: Any = next(iter(array.sharding.addressable_devices))
+    usual = device.default_memory().kind
+    if array.sharding.memory_kind in (usual, None):
+        return array
+    if array.sharding.num_devices == 1:
+        return jax.device_get(array)
+    return jax.device_put(array, array.sharding.with_memory_kind(usual))
 
 
 def padded_size(n: int, values: int) -> int:

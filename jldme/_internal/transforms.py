@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jldme._internal.containers import Stored
 from jldme._internal.programs import compiled, is_direct
 from jldme._internal.rows import on_device
+from jldme._internal.stores import Stored
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ def _batched_by_platform(program: Callable[..., T]) -> Callable[..., T]:
     return batchable
 
 
-def run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True) -> T:
+def _run(program: Callable[..., T], *arguments: Any, lockstep: bool | None = True) -> T:
     """Call a program of data-dependent loops from inside `jax.jit`.
 
     In `lockstep` under `vmap` the members share their launches, but each holds its own scratch
@@ -74,7 +74,7 @@ def in_one_program(
     *arguments: Any, function: Callable[..., T], lockstep: bool | None = True, **settings: Any
 ) -> T:
     """`function(*arguments, **settings)`, compiled as a whole."""
-    return run(functools.partial(function, **settings), *arguments, lockstep=lockstep)
+    return _run(functools.partial(function, **settings), *arguments, lockstep=lockstep)
 
 
 def launch(

@@ -1,4 +1,4 @@
-"""Sums and moments over disjoint groups of rows, for all groups in the same passes."""
+"""Sums and moments over disjoint groups of rows, for all groups at once."""
 
 import chex
 import jax
@@ -17,7 +17,7 @@ _FEW_CELLS = 64
 # So they are for a matrix of this many entries, and quicker to compile.
 _FEW_ENTRIES = 2**20
 # The filter drops rows this many deviations out along the top direction, this many times at most.
-_OUTLYING, MOST_PASSES = 3.0, 6
+_OUTLYING, MOST_CUTS = 3.0, 6
 # A Gaussian's standard deviation over its mean absolute deviation, which far rows barely move.
 _DEVIATION = 1.25
 
@@ -107,12 +107,12 @@ def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments
 
 @record
 class _Filter:
-    """The `moments` of the last of some `passes`, the rows `kept` after it, and whether it `cut` any."""
+    """The `moments` of the last of some `turns`, the rows `kept` after it, and whether it `cut` any."""
 
     moments: Moments
     kept: Array
     cut: Array
-    passes: Array
+    turns: Array
 
 
 def filtered_moments(
@@ -122,12 +122,12 @@ def filtered_moments(
 
     A cell of more than `least` rows loses those that lie far out along its top direction, if they
     make most of the variance there. Only the rows that are `kept` count. They must be near the
-    origin on the scale of their cells. `starts` is Gaussian, of shape `(MOST_PASSES, cells, d)`.
+    origin on the scale of their cells. `starts` is Gaussian, of shape `(MOST_CUTS, cells, d)`.
     """
     cells, rows, labels = starts.shape[1], tiles.rows, tiles.labels
 
-    def one_pass(state: _Filter) -> _Filter:
-        moments = _moments(starts[state.passes], tiles, state.kept, failure)
+    def look_and_cut(state: _Filter) -> _Filter:
+        moments = _moments(starts[state.turns], tiles, state.kept, failure)
         count = jnp.maximum(moments.count, 1)
         centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
         along = jnp.where(state.kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
@@ -136,9 +136,9 @@ def filtered_moments(
         blame = cell_sums(jnp.where(far, along**2, 0).sum(-1), labels, cells) / count
         guilty = (blame > moments.spread**2 / 2) & (count > least)
         kept = state.kept & ~(far & guilty[labels][:, None])
-        return _Filter(moments=moments, kept=kept, cut=guilty.any(), passes=state.passes + 1)
+        return _Filter(moments=moments, kept=kept, cut=guilty.any(), turns=state.turns + 1)
 
     blank = loops.zeros_like_result(_moments, starts[0], tiles, kept, failure)
-    start = _Filter(moments=blank, kept=kept, cut=jnp.array(True), passes=jnp.int32(0))
-    end = loops.while_loop(lambda state: state.cut & (state.passes < MOST_PASSES), one_pass, start)
+    start = _Filter(moments=blank, kept=kept, cut=jnp.array(True), turns=jnp.int32(0))
+    end = loops.while_loop(lambda state: state.cut & (state.turns < MOST_CUTS), look_and_cut, start)
     return end.moments

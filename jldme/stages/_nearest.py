@@ -2,7 +2,7 @@
 
 Expanding `|x - c|^2` turns all distances into one matrix product, but cancels far from the origin.
 So the entries are taken in neighbourhoods, each with one of them for its origin. Most data has a
-single neighbourhood, and costs a single pass.
+single neighbourhood, and costs a single product.
 """
 
 import dataclasses
@@ -19,12 +19,12 @@ from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
 _NEIGHBOURHOOD = 100.0
-# Scales in one pass differ by at most this factor, so that their squares fit in a float.
+# Scales in one product differ by at most this factor, so that their squares fit in a float.
 _SCALES = 1e10
-# Entries in one pass. Their distances from the rows are held at once.
-_WIDEST_PASS = 64
+# Entries in one product. Their distances from the rows are held at once.
+_MOST_AT_ONCE = 64
 # In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
-# every far-off pair of close entries would need a pass of its own.
+# every far-off pair of close entries would need a product of its own.
 _RIVALS = 15
 # So few values gain less from batches than their launches cost.
 _UNBATCHED = 2**21
@@ -42,8 +42,8 @@ class _Labels:
 
 
 @record
-class _Passes:
-    """The `best` labels so far, and the entries that are still `waiting` for a pass."""
+class _Visits:
+    """The `best` labels so far, and the entries that are still `waiting` for a product."""
 
     best: _Labels
     waiting: Array
@@ -62,13 +62,13 @@ def _by_products(
     means, slots = entries.means, len(valid)
     rounding = product_error(X)
 
-    def one_pass(state: _Passes) -> _Passes:
+    def visit(state: _Visits) -> _Visits:
         waiting = state.waiting
         first = jnp.where(waiting, scale, jnp.inf).argmin()
         origin, common = means[first], scale[first]
         near = jnp.abs(means - origin[None]).max(-1) / _NEIGHBOURHOOD <= scale
         near = (waiting & near & (scale / _SCALES <= common)) | (jnp.arange(slots) == first)
-        taken, index = lax.top_k(near.astype(X.dtype), min(slots, _WIDEST_PASS))
+        taken, index = lax.top_k(near.astype(X.dtype), min(slots, _MOST_AT_ONCE))
         taken = taken > 0
 
         rows = (X - origin[None]) / common
@@ -87,13 +87,13 @@ def _by_products(
         least = squares.min(-1)
         # Two minima are several times faster on a CPU than one argmin.
         winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
-        return _Passes(
+        return _Visits(
             best=state.best.improved(winner.astype(jnp.int32), common * jnp.sqrt(least)),
             waiting=waiting.at[index].min(~taken),
         )
 
-    start = _Passes(best=_no_labels(X), waiting=valid)
-    return loops.while_loop(lambda state: state.waiting.any(), one_pass, start).best.labels
+    start = _Visits(best=_no_labels(X), waiting=valid)
+    return loops.while_loop(lambda state: state.waiting.any(), visit, start).best.labels
 
 
 def _core(entries: Entries | Candidates) -> Array:
@@ -109,7 +109,7 @@ def nearest_entry(
     inside it. Given each row's `own` entry, distances are Hartigan's, which leave out the row's pull
     on that mean. With more columns than a cell has rows, that pull would hold every row in place.
     """
-    means, long = entries.means, len(valid) > _WIDEST_PASS
+    means, long = entries.means, len(valid) > _MOST_AT_ONCE
     width = entries.radius / X.shape[1] ** 0.5
 
     def look_around(mean: Array) -> tuple[Array, Array, Array]:

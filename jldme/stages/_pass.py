@@ -15,7 +15,7 @@ from jldme._internal.blocks import tile
 from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, gaussian, usable_rows
 from jldme.stages._entries import SPREAD_FAILURE, Entries, join
-from jldme.stages._moments import MOST_PASSES, Tiles, filtered_moments
+from jldme.stages._moments import MOST_CUTS, Tiles, filtered_moments
 from jldme.stages._nearest import nearest_entry, residuals
 from jldme.stages._shortlist import Shortlist
 
@@ -33,7 +33,7 @@ class Totals:
         pieces: The moments of the blocks so far.
         rows: How many rows each piece has.
         usable: How many usable rows there were.
-        starts: Gaussian vectors, one for each pass of the filter and each slot.
+        starts: Gaussian vectors, one for each turn of the filter and each slot.
         failure: The chance allowed to one piece's bound in one block.
         alpha: The honest fraction.
     """
@@ -52,7 +52,7 @@ def begin_pass(key: Array, listed: Shortlist, alpha: Array, blocks: Array) -> To
         pieces=jax.tree.map(jnp.zeros_like, listed.entries),
         rows=jnp.zeros_like(listed.above),
         usable=jnp.int32(0),
-        starts=gaussian(key, (MOST_PASSES, *means.shape), means.dtype),
+        starts=gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
         # An entry's bound fails if that of any of its pieces does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
         alpha=alpha,

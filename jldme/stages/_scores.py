@@ -21,7 +21,7 @@ _CONTRAST = 0.75
 # apart are this much denser than the border between them.
 _DIP = 1.6
 
-# From each side's leaves, the unit direction and gap between the sides, and the sides themselves:
+# From each side's leaves, the direction and gap between the sides, and the sides themselves:
 # their deviations along that line, and how much denser both are than the border between them.
 Profile = Callable[[Array, Array, Array, Entries], tuple[Array, Array]]
 

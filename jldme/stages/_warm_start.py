@@ -121,7 +121,7 @@ def warm_start(problem: Problem, probes: Probes) -> Start:
         j = last.probes.bounds.argmin()
         probe, known = X[probes.index[j]], jnp.nan_to_num(last.probes.bounds[j], posinf=last.root)
         gaps = norm(X[probes.index] - probe[None])
-        # One pass over the rows needs a scale beforehand. If it is too small, the bound still rises.
+        # One reading of the rows needs a scale beforehand. If it is too small, the bound still rises.
         scale = as_scale(jnp.maximum(known, jnp.where(gaps > 0, gaps, gaps.max()).min()))
         squares = jnp.square((X - probe[None]) * (1 / scale)).sum(-1)
         # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.

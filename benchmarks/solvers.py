@@ -15,7 +15,7 @@ from timing import compiled, hardware, timed
 import jldme
 from jldme.datasets import ATTACKS, contaminated
 
-RANK, TOL = 5, 0.01
+RANK, TOL, PRINTED_ALPHA = 5, 0.01, 0.7
 PEERS = {"SCS": {"eps": TOL}, "CLARABEL": {"tol_gap_rel": TOL, "tol_gap_abs": TOL, "tol_feas": TOL}}
 
 
@@ -102,24 +102,25 @@ def paper():
 
 
 def printed():
-    first, alpha = None, 0.7
-    for n, d in (
-        (250, 32),
-        (1000, 32),
-        (4000, 32),
-        (16_000, 32),
-        (250, 128),
-        (250, 512),
-        (250, 2048),
-    ):
-        data, program = contaminated(0, n, d, alpha), decoder((n, d, alpha), "printed")
-        seconds, found = timed(lambda seed, run=program, X=data.X: run(jax.random.key(seed), X), 1)
-        first = first or seconds
+    """One cost up to large sizes, and then the whole list on small ones."""
+    key, config = jax.random.key(0), jldme.Config(route="printed")
+    cost = functools.partial(jldme.approx_cost, rank=3, tol=0.1, config=config)
+    for n, d in ((250, 32), (4000, 32), (64_000, 32), (250, 512), (250, 8192)):
+        data = contaminated(0, n, d, PRINTED_ALPHA)
+        arguments = key, data.X, 2 / (PRINTED_ALPHA * n), np.float32(data.mean)
+        program = compiled(cost, *arguments)[0]
+        seconds, found = timed(lambda _, run=program, given=arguments: run(*given), 1)
         print(
-            f"{n} x {d}: {seconds:.1f} s = {seconds / first:.1f} x the first,"
-            f" error {data.error(found.means) * alpha**0.5:.2f}",
+            f"one cost, {n} x {d}: {seconds:.2f} s, {found.iterations} iterations,"
+            f" {1000 * seconds / found.iterations:.2f} ms each, status {found.status}",
             flush=True,
         )
+    for n, d in ((125, 32), (500, 32), (125, 128)):
+        data = contaminated(0, n, d, PRINTED_ALPHA)
+        program = decoder((n, d, PRINTED_ALPHA), "printed")
+        seconds, found = timed(lambda _, run=program, X=data.X: run(key, X), 1)
+        error = data.error(found.means) * PRINTED_ALPHA**0.5
+        print(f"the list, {n} x {d}: {seconds:.1f} s, error {error:.2f}", flush=True)
 
 
 @functools.cache

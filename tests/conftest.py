@@ -17,6 +17,19 @@ import jldme
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+SLOW_FILES = {
+    f"test_{name}" for name in ("docs", "guarantee", "modes", "sharding", "sizes", "transforms")
+}
+
+
+def pytest_configure(config):
+    """xdist would start with the files of most tests, and leave a slow one to run alone at the end."""
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def programs_on_disk(tmp_path_factory):

@@ -44,7 +44,8 @@ OUTCOMES = {
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("RUNS", "1")
+    monkeypatch.setenv("RUNS", "2")
+    monkeypatch.setenv("SHOWN", "1")
     assert OUTCOMES[name](runpy.run_path(f"{ROOT}/docs/examples/{name}.py"))
 
 

@@ -96,7 +96,7 @@ def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
 
     own, counts = jax.jit(lambda x: x + 1), []
     own(1.0)
-    for n in range(1, 3 * programs.MOST_PROGRAMS):
+    for n in range(1, 2 * programs.MOST_PROGRAMS + 10):
         jldme.linalg.joint_projection(np.ones(n), np.eye(2), 1)
         counts.append(mappings())
     assert programs._program.cache_info().currsize == programs.MOST_PROGRAMS

@@ -1,7 +1,8 @@
 """Train a network on digits when 40 of 50 workers lie about their gradients. Saves gradients.png.
 
 The server lists the plausible gradients, and picks one with a few gradients of its own. Those come
-from the little data that it trusts. It takes a few minutes; set RUNS=1 for a quick look.
+from the little data that it trusts. It takes a few minutes. For a quick look set RUNS=1,
+and SHOWN=1 for the first attack alone.
 """
 
 import functools
@@ -20,6 +21,7 @@ WORKERS, HONEST, BATCH, STEPS = 50, 10, 32, 100
 TRUSTED, TRUSTED_BATCH = 5, 10
 RUNS = int(os.environ.get("RUNS", 8))
 ATTACKS = ("sign flip", "inner product", "a little is enough", "mimicry", "label flip")
+SHOWN = ATTACKS[: int(os.environ.get("SHOWN", len(ATTACKS)))]
 
 images, labels = load_digits(return_X_y=True)
 order = np.random.default_rng(0).permutation(len(labels))
@@ -100,8 +102,8 @@ def train(key, attack, method):
 
 
 figure, axes = plt.subplots(1, len(ATTACKS), figsize=(12, 3), sharey=True, layout="constrained")
-final = {attack: {} for attack in ATTACKS}
-for i, (ax, attack) in enumerate(zip(axes, ATTACKS, strict=True)):
+final = {attack: {} for attack in SHOWN}
+for i, (ax, attack) in enumerate(zip(axes, SHOWN, strict=False)):
     for method in METHODS:
         runs = np.array([train(jax.random.key(run), i, method) for run in range(RUNS)])
         final[attack][method] = runs[:, -10:].mean(1)

@@ -173,7 +173,9 @@ def test_few_rows_of_many_columns(key):
     np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=rounding)
 
 
-@pytest.mark.parametrize(("shape", "most"), [((20, 1_000_000), 3), ((4_000_000, 64), 0.3)])
+@pytest.mark.parametrize(
+    ("shape", "most"), [((20, 1_000_000), 3), ((4000, 16_000), 3), ((4_000_000, 64), 0.3)]
+)
 def test_scratch_memory(key, shape, most):
     program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.25))
     executable = program.lower(key, jax.ShapeDtypeStruct(shape, jnp.float32)).compile()

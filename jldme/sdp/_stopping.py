@@ -114,10 +114,10 @@ def solve_roughly(
     def judge(known: Estimate, now: Iteration) -> Verdict[Estimate]:
         t, trial = now.t, now.trial
         # Rows that were not drawn count too, so that a light and remote one cannot hide.
-        inside = leading_sum(matmul(trial, jnp.square(now.coordinates)), problem.k)
-        cost = jnp.maximum(
-            now.estimate, jnp.maximum(inside, share * matmul(trial, centred.squares))
-        )
+        terms = jnp.column_stack([centred.squares, now.scores, jnp.square(now.coordinates)])
+        sums = matmul(trial, terms)
+        trace, score, inside = sums[0], sums[1], leading_sum(sums[2:], problem.k)
+        cost = jnp.maximum(now.estimate, jnp.maximum(inside, share * trace))
         new = Estimate(
             weights=trial,
             cost=cost,
@@ -138,7 +138,7 @@ def solve_roughly(
         return Verdict(
             known=found,
             cost=jnp.maximum(cost, start.lower),
-            stride=1 / as_scale(_EXCESS * t.astype(cost.dtype) * matmul(trial, now.scores)),
+            stride=1 / as_scale(_EXCESS * t.astype(cost.dtype) * score),
             going=(gaining & (lower < ceiling)) | (undecided & (t < _MOST_ITERATIONS)),
         )
 

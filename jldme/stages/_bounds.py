@@ -25,7 +25,7 @@ class Points:
 def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tuple[Array, Array]:
     """Each probe's bound at its level, and the budget that scores below that level."""
     n = len(budget)
-    size = min(n, max(2 * loops.CACHE // len(levels), _FEWEST_ROWS))
+    size = min(n, max(2 * loops.CACHE // max(probes.coordinates.shape), _FEWEST_ROWS))
     left = jnp.column_stack(
         [2 * probes.coordinates, levels - probes.squares, -jnp.ones_like(levels)]
     )

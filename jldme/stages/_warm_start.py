@@ -91,7 +91,8 @@ def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
     offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
     sizes = jnp.abs(offsets[index]).max(-1)
     scale = as_scale(jnp.sort(sizes)[len(sizes) // 2])
-    scaled = jnp.clip(offsets / scale, -_HORIZON, _HORIZON)
+    # XLA would store a quotient, as a second copy of the rows.
+    scaled = jnp.clip(offsets * (1 / scale), -_HORIZON, _HORIZON)
     rows = Points(
         coordinates=scaled, squares=jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
     )

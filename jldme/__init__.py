@@ -10,6 +10,8 @@ from jldme._applications._planted_partition import PlantedSets, planted_partitio
 from jldme._applications._pool import pool
 from jldme._applications._select import select, select_mean
 from jldme._candidates import Candidates
+from jldme._certificate._api import certify
+from jldme._certificate._stages import Certificate
 from jldme._config import Config
 from jldme._output_list import output_list
 from jldme._status import Status
@@ -20,6 +22,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Candidates",
+    "Certificate",
     "Config",
     "Cost",
     "PlantedSets",
@@ -27,6 +30,7 @@ __all__ = [
     "Status",
     "approx_cost",
     "assign",
+    "certify",
     "datasets",
     "descend_cost",
     "linalg",

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     ITERATION_LIMIT = 7
     BAD_PART = 8
+    NO_PLAUSIBLE_SET = 9
 
     @property
     def message(self) -> str:
@@ -53,6 +54,10 @@ _MESSAGES = {
     Status.BAD_PART: (
         "A part in Config broke its protocol. Every descent must end at a cost below infinity, and"
         " remove non-negative weights within budget, of mass 1/2 or more. Mend the part."
+    ),
+    Status.NO_PLAUSIBLE_SET: (
+        "No alpha * n usable rows of X have a covariance of at most sigma^2, so there is nothing to"
+        " certify. Raise sigma, or lower alpha."
     ),
 }
 

@@ -19,6 +19,8 @@ from jldme import _output_list
 from jldme._applications import _assign, _select
 from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
+from jldme._certificate import _api as _certificate
+from jldme._certificate._stages import Certificate
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
 from jldme._internal.rows import all_rows, on_device
@@ -26,7 +28,7 @@ from jldme._internal.transforms import in_one_program
 from jldme._internal.trees import flatten, take_rows
 from jldme._numerics import norm, usable_rows
 
-__all__ = ["assign", "output_list", "select", "select_mean"]
+__all__ = ["assign", "certify", "output_list", "select", "select_mean"]
 
 
 def output_list(
@@ -144,3 +146,49 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
         (2000,)
     """
     return _assign.assign(*_flat(candidates, X, "X"), config=config)
+
+
+def certify(
+    key: Array,
+    found: Any,
+    X: Any,
+    alpha: float | Array,
+    sigma: float | Array,
+    *,
+    failure: float = _certificate.FAILURE,
+    references: int | None = _certificate.REFERENCES,
+    min_alpha: float | None = None,
+    config: Config = DEFAULT,
+) -> Certificate:
+    """As `jldme.certify`, for a pytree. The claim covers its floats.
+
+    Args:
+        key, alpha, sigma, failure, references, min_alpha, config: As there.
+        found: `Candidates` from `jldme.tree.output_list`, or a tree with leaves of shapes `(k, ...)`.
+        X: A tree like those means, whose leaves have shapes `(n, ...)`.
+
+    Returns:
+        A `Certificate`, with a scalar `radius` and the `(n,)` mask of `unaccounted` rows.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> X = {"w": data.X[:, :12].reshape(-1, 3, 4), "b": data.X[:, 12:]}
+        >>> found = jldme.tree.output_list(jax.random.key(0), X, alpha=0.1)
+        >>> float(jldme.tree.certify(jax.random.key(1), found, X, 0.1, data.sigma).radius) < 3
+        True
+    """
+    if isinstance(found, Candidates):
+        check_single(found)
+        found = found.means
+    means, layout = flatten(found, "found")
+    return _certificate.certify(
+        key,
+        means,
+        flatten(X, "X", like=layout)[0],
+        alpha,
+        sigma,
+        failure=failure,
+        references=references,
+        min_alpha=min_alpha,
+        config=config,
+    )

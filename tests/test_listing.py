@@ -83,7 +83,8 @@ def test_moments_match_numpy_once_a_hidden_group_is_cut(key):
 
     @jax.jit
     def program(X, labels, starts):
-        rows, labels, real = tile(X, labels, 3)
+        tiling = tile(X, labels, 3)
+        rows, labels, real = tiling.rows, tiling.labels, tiling.real
         tiles = Tiles(rows=rows, squares=(rows**2).sum(-1), labels=labels)
         return filtered_moments(starts, tiles, real, 500.0, 1e-3)
 

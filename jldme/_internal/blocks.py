@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,7 +13,8 @@ from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.messages import show_progress
-from jldme._internal.rows import Rows, fetch, padded_size, padding
+from jldme._internal.records import record
+from jldme._internal.rows import Rows, fetch, padded_size, padding, place_of
 
 T = TypeVar("T")
 
@@ -93,7 +95,7 @@ def stream(
 
 
 def fold(
-    step: Callable[[T, Any, Any], T],
+    step: Callable[[T, Any, Any], tuple[T, Any]],
     state: T,
     X: Rows | jax.ShapeDtypeStruct,
     blocks: Blocks,
@@ -101,22 +103,29 @@ def fold(
     dtype: Any,
     least: int,
     progress: bool,
-) -> T:
-    """Apply `step(state, rows, count)` to every block. The rows beyond `count` are padding."""
+) -> tuple[T, Any]:
+    """Apply `step(state, rows, count)` to every block. Only `count` rows are not padding.
+
+    A step returns the next state, and a tree of vectors with a value for each row, which are joined.
+    """
     if isinstance(X, jax.ShapeDtypeStruct):
         shape = blocks.padded_size(X.shape[1], least), X.shape[1]
         return step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
     if not isinstance(X, jax.core.Tracer):
+        parts = []
         for places, rows in stream(X, blocks, dtype, least=least, progress=progress):
-            before, state = state, step(state, rows, np.int32(len(places)))
+            before, (state, values) = state, step(state, rows, np.int32(len(places)))
             # Waiting keeps the host from reading far ahead of the device.
             jax.block_until_ready(before)
-        return state
+            parts.append(
+                jax.tree.map(operator.itemgetter(slice(len(places))), jax.device_get(values))
+            )
+        return state, jax.device_put(jax.tree.map(lambda *x: np.hstack(x), *parts), place_of(X))
     if blocks.count == 1:
         return step(state, X.astype(dtype), np.int32(len(X)))
     lanes = X.reshape(blocks.lanes, -1, X.shape[1])
 
-    def one_block(i: Array, state: T) -> T:
+    def one_block(state: T, i: Array) -> tuple[T, Any]:
         # The last block starts early, and masks the rows that were seen before.
         start = jnp.minimum(i * blocks.length, lanes.shape[1] - blocks.length)
         new = start + jnp.arange(blocks.length, dtype=jnp.int32) >= i * blocks.length
@@ -124,7 +133,13 @@ def fold(
         rows = jnp.where(new[None, :, None], rows, padding(dtype))
         return step(state, rows.reshape(-1, X.shape[1]), blocks.lanes * new.sum(dtype=jnp.int32))
 
-    return loops.fori_loop(jnp.int32(0), jnp.int32(blocks.count), one_block, state)
+    def joined(values: Array) -> Array:
+        values = values.reshape(blocks.count, blocks.lanes, -1).swapaxes(0, 1)
+        seen = blocks.count * blocks.length - lanes.shape[1]
+        return jnp.hstack([values[:, :-1].reshape(blocks.lanes, -1), values[:, -1, seen:]]).ravel()
+
+    state, values = loops.scan(one_block, state, jnp.arange(blocks.count, dtype=jnp.int32))
+    return state, jax.tree.map(joined, values)
 
 
 def _sorted(labels: Array, kinds: int) -> tuple[Array, Array]:
@@ -138,10 +153,19 @@ def _sorted(labels: Array, kinds: int) -> tuple[Array, Array]:
     return lax.div(codes, jnp.int32(n)) - 1, lax.rem(codes, jnp.int32(n))
 
 
-def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
-    """The `(tiles, length, d)` rows, each tile's label, and the mask of the rows that count.
+@record
+class Tiling:
+    """`(tiles, length, d)` `rows`, each tile's `labels`, which rows are `real`, and their `places`."""
 
-    A product with every label's own vector then costs no more than one with a single vector.
+    rows: Array
+    labels: Array
+    real: Array
+    places: Array
+
+
+def tile(X: Array, labels: Array, kinds: int) -> Tiling:
+    """Tiles, in which a product with each label's own vector costs no more than with a single one.
+
     Rows labelled -1 are left out. Only a tile labelled -1 may hold one.
     """
     # Each device that may hold a shard tiles its own rows.
@@ -150,7 +174,7 @@ def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
     length = min(max(1 << (n // (2 * _FULL_TILES * kinds)).bit_length(), _SHORTEST), _LONGEST)
     tiles, within = (jnp.arange(k, dtype=jnp.int32) for k in (n // length + kinds, length))
 
-    def lane(X: Array, labels: Array) -> tuple[Array, Array, Array]:
+    def lane(X: Array, labels: Array, offset: Array | int) -> Tiling:
         labels, order = _sorted(labels, kinds)
         starts = jnp.searchsorted(labels, jnp.arange(kinds + 1, dtype=jnp.int32))
         counts = (jnp.diff(starts) + length - 1) // length
@@ -159,9 +183,11 @@ def tile(X: Array, labels: Array, kinds: int) -> tuple[Array, Array, Array]:
         first = (starts[label] + (tiles - (ends - counts)[label]) * length)[:, None]
         real = (first + within[None] < starts[label + 1][:, None]) & (label < kinds)[:, None]
         places = order[jnp.where(real, first + within[None], first)]
-        return X[places], jnp.where(label < kinds, label, -1), real
+        label = jnp.where(label < kinds, label, -1)
+        return Tiling(rows=X[places], labels=label, real=real, places=offset + places)
 
     if lanes == 1:  # A batched gather is slow on a CPU.
-        return lane(X, labels)
-    parts = jax.vmap(lane)(X.reshape(lanes, n, -1), labels.reshape(lanes, n))
+        return lane(X, labels, 0)
+    offsets = n * jnp.arange(lanes, dtype=jnp.int32)
+    parts = jax.vmap(lane)(X.reshape(lanes, n, -1), labels.reshape(lanes, n), offsets)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)

@@ -37,6 +37,8 @@ LARGEST_ALPHA = 1 + 5e-7
 _SLOW_ALPHA = 5e-4
 # The floor for a traced alpha that comes without `min_alpha`.
 DEFAULT_FLOOR = 0.05
+# These tell of the problem and not of a wrong argument, so they are never raised.
+_FINDINGS = Status.SUCCESS, Status.UNBOUNDED, Status.ITERATION_LIMIT, Status.NO_PLAUSIBLE_SET
 
 
 def is_traced(value: Any) -> bool:
@@ -269,7 +271,7 @@ def as_problem(
     return key, X, alpha, floor
 
 
-def check_columns(rows: Array, name: str, columns: int, owner: str) -> None:
+def check_columns(rows: Rows, name: str, columns: int, owner: str) -> None:
     if rows.shape[-1] != columns:
         raise ValueError(
             f"{name} has {rows.shape[-1]} columns, but {owner} has {columns}. They must match."
@@ -285,5 +287,5 @@ def raise_for_bad_input(status: Array) -> None:
     """Raise what the compiled program found wrong with concrete arguments."""
     if not is_traced(status):
         code = Status(int(jax.device_get(status)))
-        if code not in (Status.SUCCESS, Status.UNBOUNDED, Status.ITERATION_LIMIT):
+        if code not in _FINDINGS:
             raise ValueError(code.message)

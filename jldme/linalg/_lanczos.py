@@ -75,7 +75,8 @@ def lanczos(operator: Operator, start: Array, steps: int, reorthogonalise: bool 
     state = _Recurrence(basis=blank, behind=blank[0], vector=first)
     end, (diagonal, lengths) = loops.scan(step, state, jnp.arange(steps))
     # Steps after the space is exhausted must not add Ritz values outside the spectrum.
-    diagonal = jnp.where((end.basis != 0).any(-1, keepdims=True), diagonal, diagonal[:1])
+    # They are known by their lengths, so that the basis is not kept where only a bound is wanted.
+    diagonal = jnp.where(jnp.roll(lengths, 1, axis=0) > 0, diagonal, diagonal[:1])
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))
     # `eigh` averages a matrix with its transpose, which mirrors the doubled lower band.
     bands = eye * diagonal.transpose(1, 2, 0) + 2 * below * lengths.transpose(1, 2, 0)

@@ -78,8 +78,15 @@ def measure(key: Array, X: Rows, sample: SearchSample, listed: Shortlist) -> Sho
     size, dtype = len(sample.rows), sample.rows.dtype
     blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
     totals = _begin_pass(key, listed, sample.alpha, np.int32(blocks.count))
-    step, progress = functools.partial(_add_block, listed), sample.plan.config.progress
-    totals = fold(step, totals, X, blocks, dtype=dtype, least=size, progress=progress)
+    totals, _ = fold(
+        lambda *block: (_add_block(listed, *block), None),
+        totals,
+        X,
+        blocks,
+        dtype=dtype,
+        least=size,
+        progress=sample.plan.config.progress,
+    )
     return _end_pass(listed, totals, np.int32(len(X)))
 
 

@@ -64,8 +64,9 @@ def add_block(listed: Shortlist, totals: Totals, X: Array, count: Array) -> Tota
     usable, entries = usable_rows(X), listed.entries
     cell = nearest_entry(X, listed.cells, listed.cells.valid)
     labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
-    rows, labels, real = tile(X, labels, len(entries.weight))
-    rows, squares, reached = residuals(rows, labels[:, None], entries)
+    tiling = tile(X, labels, len(entries.weight))
+    labels, real = tiling.labels, tiling.real
+    rows, squares, reached = residuals(tiling.rows, labels[:, None], entries)
     tiles, scale = Tiles(rows=rows, squares=squares, labels=labels), as_scale(entries.reach)
     least = _SURPLUS * totals.alpha * count.astype(X.dtype)
     found = filtered_moments(totals.starts, tiles, real & (reached >= 0), least, totals.failure)

@@ -1,0 +1,135 @@
+"""Rows about their entries, and what each entry's cell holds."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jldme._internal.blocks import tile
+from jldme._internal.records import record
+from jldme._numerics import matmul, usable_rows
+from jldme.linalg._bounds import top_eigenvalue_bound
+from jldme.linalg._lanczos import lanczos
+from jldme.stages._entries import Entries
+from jldme.stages._moments import cell_sums
+from jldme.stages._nearest import nearest_entry
+
+# Offsets are clipped at this many sigmas, so that sums of their squares stay finite.
+HORIZON = 1e12
+# After so many steps the bound on a flat spectrum is within about a third of the truth.
+_LANCZOS_STEPS = 16
+# The isolations at which a row's weight falls to 0. Each gives a bound of its own.
+THRESHOLDS = np.array([2, 4, 16, 1024])
+
+
+@record
+class Centres:
+    """The list: `(k, d)` finite `means`, which of them are `valid`, and the `scale` of each."""
+
+    means: Array
+    valid: Array
+    scale: Array
+
+    def offsets(self, rows: Array, labels: Array) -> Array:
+        """Usable rows relative to their entries, over the scale."""
+        offsets = (rows - self.means[labels]) * (1 / self.scale)[labels][..., None]
+        return jnp.clip(offsets, -HORIZON, HORIZON)
+
+
+@record
+class Cells:
+    """Usable rows in tiles, each of a single cell.
+
+    Attributes:
+        offsets: `(tiles, length, d)`; zero where there is no row.
+        labels: Each tile's entry, or -1.
+        real: `(tiles, length)`, where there is a row.
+        places: Which row that is.
+    """
+
+    offsets: Array
+    labels: Array
+    real: Array
+    places: Array
+
+    def by_row(self, values: Array, n: int) -> Array:
+        """`(tiles, length)` values in the order of the n rows; infinite for one that is not usable."""
+        return (
+            jnp.full(n, jnp.inf, values.dtype).at[jnp.where(self.real, self.places, n)].set(values)
+        )
+
+
+def label(X: Array, centres: Centres) -> Array:
+    """Each usable row's entry, or -1. The nearest is best, but any would keep the claim true."""
+    scale, none = centres.scale, jnp.zeros_like(centres.scale)
+    entries = Entries(
+        means=centres.means,
+        weight=none,
+        count=none,
+        radius=scale,
+        spread=none,
+        bound=none,
+        reach=HORIZON * scale,
+    )
+    labels = nearest_entry(X, entries, centres.valid)
+    labels = jnp.where(labels >= 0, labels, centres.valid.argmax().astype(labels.dtype))
+    return jnp.where(usable_rows(X), labels, -1)
+
+
+def share_out(X: Array, centres: Centres) -> Cells:
+    tiles = tile(X, label(X, centres), len(centres.valid))
+    rows = jnp.where(tiles.real[..., None], centres.offsets(tiles.rows, tiles.labels[:, None]), 0)
+    return Cells(offsets=rows, labels=tiles.labels, real=tiles.real, places=tiles.places)
+
+
+def _totals(cells: Cells, values: Array, count: int) -> Array:
+    """`(count, c)` sums over each cell's rows, of `(tiles, length, c)` values."""
+    ones = jnp.ones_like(cells.labels, values.dtype)
+    return cell_sums(ones, cells.labels, count, values.sum(1))
+
+
+def _scatter_bounds(start: Array, cells: Cells, weights: Array, failure: Array) -> Array:
+    """Upper bounds on the top eigenvalue of `sum_i w_i z_i z_i^T` in each cell, for c weightings.
+
+    `start` is Gaussian, of shape `(k, c, d)`. Each of the `(k, c)` bounds fails with that chance.
+    """
+    (count, kinds, d), z, labels = start.shape, cells.offsets, cells.labels
+    trace = _totals(cells, weights * jnp.square(z).sum(-1)[..., None], count)
+    # At this scale no square overflows, and whatever underflows is far below sigma.
+    scale = jnp.maximum(trace, 1)
+    shares, ones = (weights / scale[labels][:, None]).mT, jnp.ones_like(labels, z.dtype)
+
+    def scatters(block: Array) -> Array:
+        along = matmul(block.T.reshape(start.shape)[labels], z.mT)
+        products = matmul(shares * along, z).reshape(len(z), -1)
+        return cell_sums(ones, labels, count, products).reshape(-1, d).T
+
+    krylov = lanczos(scatters, start.reshape(-1, d).T, _LANCZOS_STEPS)
+    bound = jnp.fmin(scale * top_eigenvalue_bound(krylov, failure).reshape(count, kinds), trace)
+    clipped = (jnp.abs(z) >= HORIZON).any(-1)[..., None]
+    return jnp.where(_totals(cells, jnp.where(clipped, weights, 0), count) > 0, jnp.inf, bound)
+
+
+def soft_weights(isolation: Array, threshold: Array | float) -> Array:
+    """Weights in [0, 1] that average at least `1 - 1 / threshold` over a plausible set."""
+    return jnp.maximum(1 - isolation / threshold, 0)
+
+
+@record
+class Holdings:
+    """For each cell and threshold: the weights' `mass`, and the top eigenvalue of their `scatter`.
+
+    Those of several blocks add up, since a sum's top eigenvalue is at most the sum of the terms'.
+    """
+
+    mass: Array
+    scatter: Array
+
+
+def holdings(start: Array, cells: Cells, isolation: Array, failure: Array) -> Holdings:
+    """What the cells hold, from above. All bounds together fail with that chance."""
+    weights = soft_weights(isolation[..., None], jnp.asarray(THRESHOLDS, start.dtype)[None, None])
+    each = failure / (len(start) * len(THRESHOLDS))
+    return Holdings(
+        mass=_totals(cells, weights, len(start)),
+        scatter=_scatter_bounds(start, cells, weights, each),
+    )

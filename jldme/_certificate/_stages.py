@@ -1,0 +1,228 @@
+"""The way of the data through a certificate: two samples, one pass, and the radius."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jldme._certificate._cells import THRESHOLDS, Centres, Holdings, holdings, label, share_out
+from jldme._certificate._isolation import (
+    Metric,
+    References,
+    all_references,
+    drawn_references,
+    fit_metric,
+    isolation,
+)
+from jldme._certificate._radius import least_radius
+from jldme._certificate._sublist import best_sublist
+from jldme._internal.blocks import cut, fold
+from jldme._internal.programs import compile_ahead, compiled, compiled_briefly
+from jldme._internal.records import choose, public_record, record
+from jldme._internal.rows import Rows, fetch, padded_size
+from jldme._numerics import as_scale, gaussian, norm, usable_rows
+from jldme._status import Status, first_failure
+from jldme.stages._plan import SLACK, Plan, alpha_faults
+from jldme.stages._sample import sample_places
+
+# A list depends on its key's `split`, so this stream is apart from it even if the key is the same.
+_STREAM = 0x63657274
+# A scatter is bounded block by block, and is too high where a block has few rows of a cell.
+_SAMPLES_IN_A_BLOCK = 16
+# A reference row is work for every other row, so it counts as at least so many values.
+_ROW_WORK = 256
+# An entry accounts for rows up to this squared distance in the metric. Its own average at most 1.
+_FAR = 16.0
+
+
+@public_record
+class Certificate:
+    """Every plausible set has its mean within `radius` of some entry.
+
+    Attributes:
+        radius: In the units of X. It is infinite if nothing can be claimed, or `status` is not 0.
+        unaccounted: `(n,)`, the rows that are far from every entry at this sigma, or not usable.
+        isolation: `(n,)`, each row's distance from `alpha n` others, as a score that averages at
+            most 1 over a plausible set. Unaccounted rows with a low score are what the list lacks,
+            and those with a high one do no harm. It is infinite for a row that is not usable.
+        status: 0, or a `Status` code. `NO_PLAUSIBLE_SET` says that sigma or alpha is wrong.
+    """
+
+    radius: Array
+    unaccounted: Array
+    isolation: Array
+    status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What shapes the programs.
+
+    Attributes:
+        plan: That of a decoding with the same arguments.
+        references: How many rows are drawn; `None` for all.
+        failure: The chance of a false radius. The references and the scatters get half each.
+        blur: The relative rounding that X and the list have had on their way to the working type.
+    """
+
+    plan: Plan
+    references: int | None
+    failure: float
+    blur: float
+
+    def sample_size(self, n: int) -> int:
+        """All rows cost at most twice as much as a sample, and need no margin."""
+        few = self.references is None or n <= 2 * self.references
+        return padded_size(n, max(self.plan.dim, _ROW_WORK)) if few else self.references or n
+
+
+@record
+class _Claim:
+    """What is to be certified, with harmless values in place of bad ones.
+
+    Attributes:
+        centres: The list.
+        listed: Whether it has any usable entry.
+        alpha, sigma, n: As they were passed.
+        members: The size of the smallest plausible set.
+        status: What was wrong with the arguments.
+    """
+
+    centres: Centres
+    listed: Array
+    alpha: Array
+    sigma: Array
+    n: Array
+    members: Array
+    status: Array
+
+
+@record
+class _Guess:
+    """What the pilot sample suggests: a `metric`, and the `centres` that are worth certifying."""
+
+    metric: Metric
+    centres: Centres
+
+
+@record
+class _Draws:
+    """The places of the `pilot` and the `references`, two Gaussian `starts`, and a `key` to spare."""
+
+    pilot: Array
+    references: Array
+    starts: Array
+    key: Array
+
+
+def certify(
+    key: Array, X: Rows, means: Array, alpha: Array, sigma: Array, *, settings: Settings
+) -> Certificate:
+    def way_of_the_data(key: Array, X: Rows) -> Certificate:
+        n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
+        claim, draws, held = _begin(key, means, alpha, sigma, n, size=size, settings=settings)
+        guess = _guess(claim, draws, fetch(X, draws.pilot, dtype))
+        blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
+        given = (
+            claim,
+            guess,
+            draws.starts,
+            fetch(X, draws.references, dtype),
+            np.int32(blocks.count),
+        )
+        step = functools.partial(_add_block, given, failure=settings.failure / 2)
+        held, rows = fold(
+            step, held, X, blocks, dtype=dtype, least=size, progress=settings.plan.config.progress
+        )
+        return Certificate(**_end(claim, guess.centres, held), **rows)
+
+    compile_ahead(way_of_the_data, key, X)
+    return way_of_the_data(key, X)
+
+
+@compiled_briefly
+def _begin(
+    key: Array, means: Array, alpha: Array, sigma: Array, n: Array, *, size: int, settings: Settings
+) -> tuple[_Claim, _Draws, Holdings]:
+    rows, valid = n.astype(alpha.dtype), usable_rows(means)
+    status = first_failure(
+        *alpha_faults(alpha, settings.plan),
+        (~((sigma > 0) & jnp.isfinite(sigma)), Status.BAD_INPUT),
+        (alpha * rows < SLACK, Status.TOO_FEW_ROWS),
+    )
+    alpha, sigma = (jnp.where(status == Status.SUCCESS, x, 1) for x in (alpha, sigma))
+    means = jnp.where(valid[:, None], means, 0)
+    centres = Centres(
+        means=means,
+        # Rows need a cell, even if the list has no entry.
+        valid=valid.at[0].max(~valid.any()),
+        scale=as_scale(sigma + norm(settings.blur * means)),
+    )
+    claim = _Claim(
+        centres=centres,
+        listed=valid.any(),
+        alpha=alpha,
+        sigma=as_scale(sigma),
+        n=n,
+        members=jnp.ceil(alpha * rows * SLACK),
+        status=status,
+    )
+    keys = jax.random.split(jax.random.fold_in(key, _STREAM), 4)
+    starts = gaussian(keys[2], (2, len(means), len(THRESHOLDS), means.shape[1]), means.dtype)
+    pilot, references = jax.vmap(lambda key: sample_places(key, n, size))(keys[:2])
+    nothing = jnp.zeros(starts.shape[1:3], means.dtype)
+    draws = _Draws(pilot=pilot, references=references, starts=starts, key=keys[3])
+    return claim, draws, Holdings(mass=nothing, scatter=nothing)
+
+
+@compiled
+def _guess(claim: _Claim, draws: _Draws, pilot: Array) -> _Guess:
+    n, (size, d), centres = claim.n.astype(pilot.dtype), pilot.shape, claim.centres
+    cells, members = share_out(pilot, centres), claim.members * jnp.minimum(size / n, 1)
+    references, rank = all_references(pilot, members), jnp.clip(n - 1, 1, d)
+    metric, scores = fit_metric(draws.key, cells, centres, references, rank)
+    sizes = {"members": members, "sigma": claim.sigma, "alpha": claim.alpha}
+    fewer = best_sublist(draws.starts[0], pilot, cells, scores, centres, **sizes)
+    return _Guess(metric=metric, centres=fewer)
+
+
+def _references(claim: _Claim, rows: Array, failure: float) -> References:
+    hits = claim.members * len(rows) / claim.n.astype(rows.dtype)
+    exact = claim.n <= len(rows)
+    return choose(exact, all_references(rows, claim.members), drawn_references(rows, hits, failure))
+
+
+@compiled
+def _add_block(
+    given: tuple[_Claim, _Guess, Array, Array, Array],
+    held: Holdings,
+    X: Array,
+    count: Array,
+    *,
+    failure: float,
+) -> tuple[Holdings, dict[str, Array]]:
+    claim, guess, starts, references, blocks = given
+    cells = share_out(X, guess.centres)
+    scores = isolation(cells, guess.centres, _references(claim, references, failure), guess.metric)
+    more = holdings(starts[1], cells, scores, failure / blocks.astype(X.dtype))
+
+    labels = label(X, claim.centres)
+    offsets = jnp.where(labels[:, None] >= 0, claim.centres.offsets(X, labels), 0)
+    near = claim.listed & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
+    rows = {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~near}
+    return jax.tree.map(jnp.add, held, more), rows
+
+
+@compiled_briefly
+def _end(claim: _Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
+    radius = least_radius(centres, held, claim.members, claim.sigma)
+    status = first_failure(
+        (claim.status != Status.SUCCESS, claim.status), (radius < 0, Status.NO_PLAUSIBLE_SET)
+    )
+    return {
+        "radius": jnp.where(claim.listed & (status == Status.SUCCESS), radius, jnp.inf),
+        "status": status,
+    }

@@ -1,7 +1,7 @@
 """List-decodable mean estimation in nearly linear time.
 
-`output_list` is the main job. `jldme.sklearn` and `jldme.plot` need optional extras, and are
-imported by name.
+`output_list` is the main job. `jldme.optax`, `jldme.sklearn` and `jldme.plot` need optional extras,
+and are imported by name.
 """
 
 from jldme import datasets, linalg, sdp, stages, tree
@@ -14,6 +14,8 @@ from jldme._certificate._api import certify
 from jldme._certificate._stages import Certificate
 from jldme._config import Config
 from jldme._output_list import output_list
+from jldme._robust_mean._api import robust_mean
+from jldme._robust_mean._stages import RobustMean
 from jldme._status import Status
 from jldme.sdp._approx_cost import Cost, approx_cost
 from jldme.stages._search_api import SanitizingTuple, descend_cost
@@ -26,6 +28,7 @@ __all__ = [
     "Config",
     "Cost",
     "PlantedSets",
+    "RobustMean",
     "SanitizingTuple",
     "Status",
     "approx_cost",
@@ -37,6 +40,7 @@ __all__ = [
     "output_list",
     "planted_partition",
     "pool",
+    "robust_mean",
     "sdp",
     "select",
     "select_mean",

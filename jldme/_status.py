@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 7
     BAD_PART = 8
     NO_PLAUSIBLE_SET = 9
+    NO_MAJORITY = 10
 
     @property
     def message(self) -> str:
@@ -58,6 +59,10 @@ _MESSAGES = {
     Status.NO_PLAUSIBLE_SET: (
         "No alpha * n usable rows of X have a covariance of at most sigma^2, so there is nothing to"
         " certify. Raise sigma, or lower alpha."
+    ),
+    Status.NO_MAJORITY: (
+        "alpha must be above one half for a single mean. Use jldme.output_list, which lists all"
+        " that may be right."
     ),
 }
 

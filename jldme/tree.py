@@ -23,12 +23,14 @@ from jldme._certificate import _api as _certificate
 from jldme._certificate._stages import Certificate
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
-from jldme._internal.rows import all_rows, on_device
+from jldme._internal.rows import Rows, all_rows, on_device
 from jldme._internal.transforms import in_one_program
-from jldme._internal.trees import flatten, take_rows
+from jldme._internal.trees import Layout, flatten, take_rows
 from jldme._numerics import norm, usable_rows
+from jldme._robust_mean import _api as _robust_mean
+from jldme._robust_mean._stages import RobustMean
 
-__all__ = ["assign", "certify", "output_list", "select", "select_mean"]
+__all__ = ["assign", "certify", "output_list", "robust_mean", "select", "select_mean"]
 
 
 def output_list(
@@ -58,18 +60,48 @@ def output_list(
     """
     rows, layout = flatten(X, "X", alpha=inputs.as_alpha(alpha, min_alpha)[1])
     found = _output_list.output_list(key, rows, alpha, min_alpha=min_alpha, config=config)
+    return dataclasses.replace(found, means=_as_tree(found.means, X, rows, layout))
+
+
+def robust_mean(
+    key: Array, X: Any, alpha: float | Array, *, config: Config = DEFAULT
+) -> RobustMean:
+    """As `jldme.robust_mean`, for a pytree.
+
+    Args:
+        key, alpha, config: As there.
+        X: A tree whose leaves have shapes `(n, ...)`.
+
+    Returns:
+        A `RobustMean`, whose `mean` is a tree like one row, with floats in the working type.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.8)
+        >>> X = {"w": data.X[:, :12].reshape(-1, 3, 4), "b": data.X[:, 12:]}
+        >>> jldme.tree.robust_mean(jax.random.key(0), X, alpha=0.8).mean["w"].shape
+        (3, 4)
+    """
+    rows, layout = flatten(X, "X", alpha=_robust_mean.as_majority(alpha)[1])
+    found = _robust_mean.robust_mean(key, rows, alpha, config=config)
+    return dataclasses.replace(found, mean=_as_tree(found.mean, X, rows, layout))
+
+
+def _as_tree(means: Array, X: Any, rows: Rows, layout: Layout) -> Any:
+    """One mean or several as a tree like X, with the bookkeeping of the nearest of its rows."""
     others = layout.bookkeeping(X)
     if others:
-        nearest = in_one_program(
-            found.means, all_rows(rows, found.means.dtype), function=_nearest_rows
-        )
+        nearest = in_one_program(means, all_rows(rows, means.dtype), function=_nearest_rows)
         others = [take_rows(leaf, nearest) for leaf in others]
-    return dataclasses.replace(found, means=layout.unflatten(found.means, others))
+    return layout.unflatten(means, others)
 
 
 def _nearest_rows(means: Array, X: Array) -> Array:
     usable = usable_rows(X)
-    return lax.map(lambda mean: jnp.where(usable, norm(X - mean[None]), jnp.inf).argmin(), means)
+
+    def nearest(mean: Array) -> Array:
+        return jnp.where(usable, norm(X - mean[None]), jnp.inf).argmin()
+
+    return lax.map(nearest, means) if means.ndim == 2 else nearest(means)
 
 
 def _flat(candidates: Candidates, rows: Any, name: str) -> tuple[Candidates, Any]:

@@ -31,24 +31,29 @@ class Layout:
     """How a tree's rows make a matrix.
 
     Attributes:
+        name: The tree's, for messages.
         structure: The tree's.
         paths: Its leaves'.
         shapes: Theirs, without the leading axis.
         is_data: Which of them are in the matrix. The others are bookkeeping.
     """
 
+    name: str
     structure: Any
     paths: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     is_data: tuple[bool, ...]
 
     def unflatten(self, rows: Array, others: Iterable[Any] = ()) -> Any:
-        """The tree of these rows, with those bookkeeping leaves."""
+        """The tree of these rows, or of this one, with those bookkeeping leaves."""
         data = iter(_split(rows, shapes=tuple(itertools.compress(self.shapes, self.is_data))))
         others = iter(others)
         return jax.tree.unflatten(
             self.structure, [next(data if x else others) for x in self.is_data]
         )
+
+    def data(self, tree: Any) -> list[Any]:
+        return list(itertools.compress(jax.tree.leaves(tree), self.is_data))
 
     def bookkeeping(self, tree: Any) -> list[Any]:
         return [x for x, used in zip(jax.tree.leaves(tree), self.is_data, strict=True) if not used]
@@ -67,8 +72,11 @@ def take_rows(leaf: Any, index: Array) -> Any:
 
 @compiled
 def _split(rows: Array, *, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
-    pieces = jnp.split(rows, list(itertools.accumulate(map(math.prod, shapes)))[:-1], axis=1)
-    return [piece.reshape(len(rows), *shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    pieces = jnp.split(rows, list(itertools.accumulate(map(math.prod, shapes)))[:-1], axis=-1)
+    return [
+        piece.reshape((*rows.shape[:-1], *shape))
+        for piece, shape in zip(pieces, shapes, strict=True)
+    ]
 
 
 def _check_rows(leaves: list[Rows], names: list[str]) -> None:
@@ -143,13 +151,13 @@ def _check_layout(layout: Layout, like: Layout, name: str) -> None:
         faults += [f"{name}{path} is extra" for path in layout.paths if path not in like.paths]
         fault = ", ".join(faults) or f"it is {layout.structure}, not {like.structure}"
         raise ValueError(
-            f"{name} must be a tree like candidates.means, but {fault}."
+            f"{name} must be a tree like {like.name}, but {fault}."
             f" If you have one tree for each row, {_STACK}."
         )
     for path, shape, wanted in zip(layout.paths, layout.shapes, like.shapes, strict=True):
         if shape != wanted:
             raise ValueError(
-                f"The rows of {name}{path} have shape {shape}, but those of candidates.means{path}"
+                f"The rows of {name}{path} have shape {shape}, but those of {like.name}{path}"
                 f" have {wanted}. They must match. For a single row, add a leading axis."
             )
 
@@ -191,7 +199,7 @@ def flatten(
     names = [name + path for path in paths]
     leaves = [_as_leaf(x, own) for (_, x), own in zip(located, names, strict=True)]
     is_data = like.is_data if like else _which_are_data(leaves, name)
-    layout = Layout(structure, paths, tuple(leaf.shape[1:] for leaf in leaves), is_data)
+    layout = Layout(name, structure, paths, tuple(leaf.shape[1:] for leaf in leaves), is_data)
     if like is not None:
         _check_layout(layout, like, name)
     _check_rows(leaves, names)

@@ -1,0 +1,56 @@
+"""The paper's cost at rank one: the top variance of some weights, and the directions that make it."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._numerics import divide, gaussian, matmul, norm
+from jldme.linalg._operator import apply, second_moment
+
+# A sketch of so many columns seldom misses a direction by more than a small factor.
+COLUMNS = 8
+
+
+@record
+class Spectrum:
+    """What some weights look like.
+
+    Attributes:
+        mean: `(d,)`.
+        sketch: `(d, COLUMNS)`, a B for which `M = B B^T` has trace 1 and leans on the top directions.
+        coordinates: The rows times B.
+        scores: Each row's `(z - mean)^T M (z - mean)`.
+        variance: Their weighted mean, which is the top variance from below.
+    """
+
+    mean: Array
+    sketch: Array
+    coordinates: Array
+    scores: Array
+    variance: Array
+
+
+def spectrum(key: Array, rows: Array, weights: Array) -> Spectrum:
+    """M is a power of the covariance, so that many directions of equal variance are seen at once."""
+    weights = divide(weights, weights.sum())
+    mean, moment = matmul(weights, rows), second_moment(rows, weights, dense=False)
+
+    def power_step(_: int, block: Array) -> Array:
+        block = apply(moment, block) - mean[:, None] * matmul(mean, block)[None]
+        return divide(block, norm(block.ravel()))
+
+    # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
+    steps = 2 + math.ceil(math.log(min(rows.shape)) / 3)
+    sketch = loops.fori_loop(0, steps, power_step, gaussian(key, (len(mean), COLUMNS), rows.dtype))
+    coordinates = matmul(rows, sketch)
+    scores = jnp.square(coordinates - matmul(mean, sketch)[None]).sum(-1)
+    return Spectrum(
+        mean=mean,
+        sketch=sketch,
+        coordinates=coordinates,
+        scores=scores,
+        variance=matmul(weights, scores),
+    )

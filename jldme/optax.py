@@ -1,0 +1,173 @@
+"""Training with hostile workers: an aggregator for optax. It needs the `optax` extra."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jldme
+from jldme._applications._credible import most_credible, trusted_gradient
+from jldme._config import DEFAULT, Config
+from jldme._internal import inputs
+from jldme._internal.rows import on_device
+from jldme._internal.transforms import in_one_program
+from jldme._internal.trees import Layout, flatten
+
+try:
+    import optax
+except ImportError as error:
+    raise ImportError("jldme.optax needs optax. Install the 'optax' extra.") from error
+
+__all__ = ["RobustAggregateState", "robust_aggregate"]
+
+
+class RobustAggregateState(NamedTuple):
+    """What the aggregator has done.
+
+    Attributes:
+        steps: The number of steps.
+        safe_steps: How many of them were safe steps.
+        was_safe: Whether the last one was.
+        status: The last step's `Status` code. It is 0 after a safe step if no entry was credible.
+    """
+
+    steps: Array
+    safe_steps: Array
+    was_safe: Array
+    status: Array
+
+
+def robust_aggregate(
+    alpha: float, *, key: Array, config: Config = DEFAULT
+) -> optax.GradientTransformationExtraArgs:
+    """Turn the gradients of many workers into one. It goes first in an `optax.chain`.
+
+    With an honest majority the result is their `robust_mean`. Otherwise it is the entry of their list
+    that agrees best with clean data, which `update` must be given in one or both of two ways:
+
+    - `trusted=`: a few clean gradients, with a leading axis.
+    - `value_fn=`: a loss on clean data, as for optax's line searches. It is called with `params` and
+      those other keywords of `update` that it names, and is differentiated.
+
+    If no entry is credible, or the status is bad, it takes a *safe step* and records that in its
+    state: the clean data's own gradient, or zero if there is none. The result is always finite.
+
+    Args:
+        alpha: A lower bound on the honest fraction of the workers. It cannot be traced.
+        key: A PRNG key, from which each step makes its own.
+        config: As for `output_list`.
+
+    Returns:
+        A transformation. Its `update` takes leaves of shapes `(workers, ...)`, and returns them
+        without that axis, in their own types. Leaves that are not floats come back as zeros.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.8)
+        >>> aggregate = jldme.optax.robust_aggregate(0.8, key=jax.random.key(0))
+        >>> gradient, state = aggregate.update({"w": data.X}, aggregate.init({"w": data.X[0]}))
+        >>> data.error(gradient["w"]) < 0.01, bool(state.was_safe)
+        (True, False)
+    """
+    if inputs.is_traced(alpha):
+        raise TypeError("alpha chooses the method, so it cannot be traced. Pass a Python number.")
+    key, alpha = inputs.as_key(key), inputs.as_alpha(alpha, None)[1]
+    inputs.check_config(config)
+
+    def init(params: Any) -> RobustAggregateState:
+        steps, safe_steps, status = (jnp.zeros((), jnp.int32) for _ in range(3))
+        return RobustAggregateState(steps, safe_steps, jnp.array(False), status)
+
+    def update(
+        updates: Any,
+        state: RobustAggregateState,
+        params: Any = None,
+        *,
+        trusted: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[Any, RobustAggregateState]:
+        if alpha <= 0.5 and trusted is None and value_fn is None:
+            raise ValueError(
+                f"At alpha = {alpha:g} the hostile workers can look as honest as the others. Pass"
+                " trusted= (a few clean gradients) or value_fn= (a loss on clean data) to update."
+            )
+        rows, layout = _as_rows(updates, params, alpha)
+        clean = [] if trusted is None else [flatten(trusted, "trusted", like=layout)[0]]
+        if value_fn is not None:
+            own = _with_axis(_gradient(value_fn, params, extra))
+            clean.append(flatten(own, "the gradient of value_fn", like=layout)[0])
+        rows = on_device(rows)
+        types = [leaf.dtype for leaf in layout.data(updates)]
+        largest = min(float(jnp.finfo(kind).max) for kind in types)
+        arrays = jax.lax.stop_gradient((rows, [on_device(x, rows.dtype) for x in clean]))
+        settings: Any = {"alpha": alpha, "config": config, "largest": largest}
+        step, state = in_one_program(key, state, *arrays, function=_aggregate, **settings)
+        return _like_one_worker(step, updates, layout), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def _as_rows(updates: Any, params: Any, alpha: float) -> tuple[Any, Layout]:
+    """The parameters, if they are given, tell a forgotten axis of workers from a real one."""
+    rows, layout = flatten(updates, "updates", alpha=alpha if params is None else None)
+    if not all(
+        jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in layout.data(updates)
+    ):
+        raise TypeError("updates must be a tree of float arrays. Pass the workers' gradients.")
+    if params is not None and tuple(map(np.shape, jax.tree.leaves(params))) != layout.shapes:
+        raise ValueError(
+            "updates must be a tree like params, with a leading axis of workers on every leaf."
+            " Compute the gradients with jax.vmap, and put robust_aggregate first in the chain."
+        )
+    return rows, layout
+
+
+def _gradient(value_fn: Callable[..., Any], params: Any, extra: dict[str, Any]) -> Any:
+    if params is None:
+        raise ValueError("value_fn needs the parameters. Pass params to update.")
+    named = list(inspect.signature(value_fn).parameters.values())[1:]
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in named)
+    keywords = {k: v for k, v in extra.items() if takes_all or k in {p.name for p in named}}
+    return jax.grad(lambda params: value_fn(params, **keywords), allow_int=True)(params)
+
+
+def _like_one_worker(step: Array, updates: Any, layout: Layout) -> Any:
+    zeros = [np.zeros(x.shape[1:], x.dtype) for x in layout.bookkeeping(updates)]
+
+    def cast(leaf: Any, like: Any) -> Any:
+        narrower = isinstance(leaf, Array) and like.dtype.itemsize < leaf.dtype.itemsize
+        return leaf.astype(like.dtype) if narrower else leaf
+
+    return jax.tree.map(cast, layout.unflatten(step, zeros), updates)
+
+
+def _aggregate(
+    key: Array,
+    state: RobustAggregateState,
+    rows: Array,
+    clean: list[Array],
+    *,
+    alpha: float,
+    config: Config,
+    largest: float,
+) -> tuple[Array, RobustAggregateState]:
+    """`largest` is what the narrowest leaf can hold."""
+    key, guide = jax.random.fold_in(key, state.steps), trusted_gradient(clean, rows[0])
+    if alpha > 0.5:
+        one = jldme.robust_mean(key, rows, alpha, config=config)
+        step, status, credible = one.mean, one.status, jnp.array(True)
+    else:
+        found = jldme.output_list(key, rows, alpha, config=config)
+        (step, credible), status = most_credible(found, guide), found.status
+    safe = ~(credible & (status == jldme.Status.SUCCESS) & (jnp.abs(step) <= largest).all())
+    step = jnp.where(safe, jnp.clip(guide.mean, -largest, largest), step)
+    steps, safe_steps = optax.safe_increment(state.steps), state.safe_steps + safe.astype(jnp.int32)
+    return step, RobustAggregateState(steps, safe_steps, safe, status)

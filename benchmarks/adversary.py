@@ -1,9 +1,11 @@
 """An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
 
-python benchmarks/adversary.py N D ALPHA [--traced] [--tries T] [--seed S]
+python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean] [--traced] [--tries T]
+[--seed S]
 
 Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
-headway while the later stages still hide the harm.
+headway while the later stages still hide the harm. Against the certificate it also tampers with the
+list, and scores the true error over the radius.
 """
 
 import argparse
@@ -30,12 +32,13 @@ THRESHOLDS = (0.5, 2 - 2**0.5, 1.0, 2.0)
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A shape, and whether alpha is traced, which makes the solver run at any d."""
+    """A shape, a key of `VICTIMS`, and whether alpha is traced, which makes the solver run at any d."""
 
     n: int
     d: int
     alpha: float
     traced: bool = False
+    victim: str = "list"
 
 
 def between(gene, low, high):
@@ -145,11 +148,36 @@ def programs(target):
     return functools.partial(jax.jit(both) if target.traced else both, alpha=alpha)
 
 
-def errors(X, seed, target):
+def list_errors(X, genes, seed, target):
     """Of the list and of the cores, in units of sigma / sqrt(alpha)."""
     means, cores = jax.device_get(programs(target)(jax.random.key(seed), X))
     lengths = (np.linalg.norm(np.float64(m), axis=1) for m in (means, cores.means[cores.valid]))
     return [np.nan_to_num(x.min(), nan=np.inf) * target.alpha**0.5 for x in lengths]
+
+
+def error_over_radius(X, genes, seed, target):
+    """Entries near the honest mean are dropped or pushed away. Some tries get the fewest references."""
+    key, (push, within, drop, few) = jax.random.key(seed), genes[0, 7:]
+    means = np.array(jldme.output_list(key, X, target.alpha).means)
+    near = np.linalg.norm(means, axis=1) < between(within, 0.3, 30)
+    means[near] += np.nan if drop > 0.8 else between(push, 0.1, 1e4) * np.eye(target.d)[0]
+    error = np.nan_to_num(np.linalg.norm(np.float64(means), axis=1), nan=np.inf).min()
+    # The honest rows' sigma is 1 but for rounding.
+    result = jldme.certify(
+        key, means, X, target.alpha, 1 + 1e-5, references=32 if few > 0.5 else 256
+    )
+    if int(result.status):
+        return np.inf, 0.0  # The honest rows are plausible, so any other verdict is false.
+    return error / float(result.radius) if error < np.inf else 0.0, 0.0
+
+
+def mean_error(X, genes, seed, target):
+    """In units of sigma * sqrt(eps / (1 - eps))."""
+    mean = np.float64(jldme.robust_mean(jax.random.key(seed), X, target.alpha).mean)
+    return np.nan_to_num(np.linalg.norm(mean), nan=np.inf) * (1 / target.alpha - 1) ** -0.5, 0.0
+
+
+VICTIMS = {"list": list_errors, "certificate": error_over_radius, "mean": mean_error}
 
 
 @dataclasses.dataclass
@@ -188,9 +216,8 @@ def hunt(target, tries, seed):
             data_seed = parent.seed
         elif rng.random() < OPENINGS:
             genes = opening(rng, genes)
-        runs.append(
-            Try(genes, data_seed, key, *errors(build(genes, data_seed, target), key, target))
-        )
+        errors = VICTIMS[target.victim](build(genes, data_seed, target), genes, key, target)
+        runs.append(Try(genes, data_seed, key, *errors))
     return runs
 
 
@@ -198,20 +225,20 @@ def report(target, runs):
     blind = [run.error for run in runs[: round(BLIND * len(runs))]]
     return (
         f"{target}: blind median {np.median(blind):.2f}, worst {max(blind):.2f};"
-        f" bred worst {max(run.error for run in runs):.2f},"
-        f" of the cores {max(run.core_error for run in runs):.2f}"
-    )
+        f" bred worst {max(run.error for run in runs):.3f}"
+    ) + f", of the cores {max(run.core_error for run in runs):.2f}" * (target.victim == "list")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     for name, kind in (("n", int), ("d", int), ("alpha", float)):
         parser.add_argument(name, type=kind)
+    parser.add_argument("--victim", choices=VICTIMS, default="list")
     parser.add_argument("--traced", action="store_true")
     parser.add_argument("--tries", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    target = Target(given.n, given.d, given.alpha, given.traced)
+    target = Target(given.n, given.d, given.alpha, given.traced, given.victim)
     runs = hunt(target, given.tries, given.seed)
     print(report(target, runs))
     print(max(runs, key=lambda run: run.error))

@@ -1,10 +1,11 @@
 """The error over fixed attacks, laws, shapes and keys, and against an adaptive adversary.
 
-python benchmarks/reliability.py [seed]
+python benchmarks/reliability.py [list|certificate|mean] [seed]
 
-Without a seed it draws a fresh one, and prints it.
+It measures one of the three, or all. Without a seed it draws a fresh one, and prints it.
 """
 
+import dataclasses
 import itertools
 import secrets
 import sys
@@ -12,7 +13,7 @@ import sys
 import jax
 import numpy as np
 from adversary import Target, hunt, report
-from timing import hardware
+from timing import hardware, kmeans
 from tqdm import tqdm
 
 import jldme
@@ -20,9 +21,16 @@ from jldme.datasets import ATTACKS, LAWS, contaminated
 
 SHAPES = [(2000, 2, 0.1), (3000, 32, 0.05), (1000, 64, 0.5), (1500, 64, 0.25), (3000, 128, 0.1)]
 HUNTED = {
-    "trace": [Target(1000, 2, 0.1), Target(600, 12, 0.1), Target(600, 3, 0.3, traced=True)],
-    "dense": [Target(600, 30, 0.25), Target(600, 30, 0.25, traced=True)],
-    "sketched": [Target(800, 80, 0.2), Target(400, 128, 0.5), Target(400, 128, 0.5, traced=True)],
+    "list": [
+        *(Target(1000, 2, 0.1), Target(600, 12, 0.1), Target(600, 3, 0.3, traced=True)),
+        *(Target(600, 30, 0.25), Target(600, 30, 0.25, traced=True)),
+        *(Target(800, 80, 0.2), Target(400, 128, 0.5), Target(400, 128, 0.5, traced=True)),
+    ],
+    "certificate": [Target(60, 2, 0.25), Target(600, 30, 0.25), Target(2000, 3, 0.5)],
+    "mean": [
+        *(Target(1000, 2, 0.8), Target(1000, 50, 0.98), Target(1000, 50, 0.9)),
+        *(Target(1000, 50, 0.7), Target(1000, 50, 0.55), Target(60, 600, 0.8)),
+    ],
 }
 REPEATS, TRIES, LIMIT = 4, 700, 0.4
 
@@ -46,10 +54,33 @@ def fixed(first_seed):
     print(f"fixed attacks: {summary(np.array(errors))}")
 
 
+def certified(first_seed):
+    """The radius beside the true error. KMeans is given only the rows of ordinary size."""
+    cases, results = list(itertools.product(SHAPES, ATTACKS, LAWS)), {"jldme": [], "KMeans": []}
+    for seed, (shape, attack, law) in enumerate(tqdm(cases, disable=None), first_seed):
+        data, key = contaminated(seed, *shape, attack=attack, law=law), jax.random.key(seed)
+        lists = {
+            "jldme": jldme.output_list(key, data.X, data.alpha).means,
+            "KMeans": kmeans(data.X[(np.abs(data.X) < 1e15).all(1)], data.alpha, seed),
+        }
+        for name, means in lists.items():
+            radius = float(jldme.certify(key, means, data.X, data.alpha, data.sigma).radius)
+            results[name].append(
+                np.array([data.error(means), radius / data.sigma]) * data.alpha**0.5
+            )
+    for name, pairs in results.items():
+        errors, radii = np.quantile(pairs, [0.5, 0.9, 1], axis=0, method="higher").T.round(2)
+        false = sum(error > radius for error, radius in pairs)
+        print(f"{name}, median, 90% and worst: error {errors}, radius {radii};", end=" ")
+        print(f"{false} of {len(pairs)} false", flush=True)
+
+
 if __name__ == "__main__":
-    seed = int(sys.argv[1]) if len(sys.argv) > 1 else secrets.randbelow(10**9)
-    print(f"{hardware()}; seed {seed}; errors in sigma / sqrt(alpha)")
-    fixed(seed)
-    for kernel, targets in HUNTED.items():
-        for target in targets:
-            print(f"{kernel}, {report(target, hunt(target, TRIES, seed))}", flush=True)
+    seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), secrets.randbelow(10**9))
+    print(f"{hardware()}; seed {seed}")
+    for victim in [word for word in sys.argv[1:] if word in HUNTED] or HUNTED:
+        if victim != "mean":
+            (fixed if victim == "list" else certified)(seed)
+        for shape in HUNTED[victim]:
+            target = dataclasses.replace(shape, victim=victim)
+            print(report(target, hunt(target, TRIES, seed)), flush=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import jldme
+import jldme.optax
 import jldme.plot
 import jldme.sklearn
 
@@ -14,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 MODULES = [jldme] + [
     getattr(jldme, name)
-    for name in ("tree", "stages", "sdp", "linalg", "datasets", "sklearn", "plot")
+    for name in ("tree", "stages", "sdp", "linalg", "datasets", "optax", "sklearn", "plot")
 ]
 FUNCTIONS = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -23,6 +24,14 @@ FUNCTIONS = {
     if inspect.isfunction(getattr(module, name)) or name == "ListDecoder"
 }
 OUTCOMES = {
+    "certificate": lambda v: (
+        v["radii"]["jldme"][0] == float("inf")
+        and v["radii"]["jldme"][7]
+        < 8
+        < v["radii"]["jldme, tampered with"][7]
+        < v["radii"]["k-means"][7]
+        and Path("certificate.png").exists()
+    ),
     "digits": lambda v: (
         v["errors"]["jldme"].mean() <= 0.5 < v["errors"]["k-means"].mean()
         and Path("digits.png").exists()

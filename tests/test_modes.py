@@ -61,6 +61,8 @@ CALLS = {
     "traced alpha": lambda key, X: jldme.output_list(key, X, X[0, 0] * 0 + 0.5, min_alpha=0.5),
     "paper's list": lambda key, X: jldme.output_list(key, X, 0.5, config=PAPER),
     "printed list": lambda key, X: jldme.output_list(key, X, 0.5, config=Config(route="printed")),
+    "certificate": lambda key, X: jldme.certify(key, X[:3], X, 0.5, 2.0),
+    "one mean": lambda key, X: jldme.robust_mean(key, X, 0.8),
     "five stages": five_stages,
     "tree": in_a_tree,
     "stages": by_hand,
@@ -143,12 +145,14 @@ def test_a_direct_call_makes_no_implicit_transfer(key, data, found):
 def test_no_other_function_makes_an_implicit_transfer(key, data):
     X = jnp.asarray(data.X)
     A, row, factors, tree = X[:16] + X[:16].T, X[0], X[:9, :, None], {"X": X, "flag": X > 0}
-    A, scalars = A / 1000, X[:9, 0]
+    A, scalars, means = A / 1000, X[:9, 0], X[:20]
     with jax.transfer_guard("disallow"):
         cores = stages.search(key, stages.draw_sample(key, X, 0.1))
         results = [
             stages.refine(key, X, stages.merge(cores, 0.1), 0.1).means,
             jldme.tree.select_mean(jldme.tree.output_list(key, tree, 0.1), tree)["X"],
+            jldme.certify(key, means, X, 0.1, 2.0).isolation,
+            jldme.robust_mean(key, X, 0.8).mean,
             sdp.solve_packing(key, scalars, factors, 2).value,
             linalg.estimate_log_inner_products(key, A, factors),
             linalg.approximate_joint_projection(key, row, A, 2).share,

@@ -1,7 +1,7 @@
 """Train a network on digits when 40 of 50 workers lie about their gradients. Saves gradients.png.
 
-The server lists the plausible gradients, and picks one with a few gradients of its own. Those come
-from the little data that it trusts. It takes a few minutes. For a quick look set RUNS=1,
+The aggregator lists the plausible gradients, and picks one with a few gradients of the server's own.
+Those come from the little data that it trusts. It takes a few minutes. For a quick look set RUNS=1,
 and SHOWN=1 for the first attack alone.
 """
 
@@ -15,19 +15,18 @@ import numpy as np
 import optax
 from sklearn.datasets import load_digits
 
-import jldme
+from jldme.optax import robust_aggregate
 
 WORKERS, HONEST, BATCH, STEPS = 50, 10, 32, 100
 TRUSTED, TRUSTED_BATCH = 5, 10
 RUNS = int(os.environ.get("RUNS", 8))
-ATTACKS = ("sign flip", "inner product", "a little is enough", "mimicry", "label flip")
+ATTACKS = ("sign flip", "inner product", "a little is enough", "mimicry", "label flip", "NaN")
 SHOWN = ATTACKS[: int(os.environ.get("SHOWN", len(ATTACKS)))]
 
 images, labels = load_digits(return_X_y=True)
 order = np.random.default_rng(0).permutation(len(labels))
 images, labels = jnp.asarray(images[order] / 16), jnp.asarray(labels[order])
 test, own, shared = np.split(np.arange(len(labels)), [400, 400 + TRUSTED * TRUSTED_BATCH])
-optimiser = optax.sgd(0.1, momentum=0.9)
 
 
 def logits(net, x):
@@ -50,58 +49,64 @@ def reports(key, net, attack):
     def corrupt(leaf):
         good, rest = leaf[:HONEST], leaf[HONEST:]
         mean, deviation = good.mean(0), good.std(0)
-        lies = jnp.broadcast_arrays(-rest, -0.5 * mean, mean - 1.5 * deviation, good[0], rest)
+        lies = jnp.broadcast_arrays(
+            -rest, -0.5 * mean, mean - 1.5 * deviation, good[0], rest, jnp.nan * rest
+        )
         return jnp.concatenate([good, jnp.stack(lies)[attack]])
 
     return jax.tree.map(corrupt, true)
 
 
-def list_and_select(key, reported, trusted):
-    found = jldme.tree.output_list(key, reported, HONEST / WORKERS)
-    return jldme.tree.select_mean(found, trusted)
-
-
-def krum(key, reported, trusted):
+def krum(reported, trusted):
     """The report that is nearest to as many others as there are honest workers, less two."""
     rows = jnp.hstack([leaf.reshape(WORKERS, -1) for leaf in jax.tree.leaves(reported)])
     squares = jnp.square(rows[:, None] - rows[None]).sum(-1)
-    pick = jnp.sort(squares)[:, 1 : HONEST - 1].sum(1).argmin()
+    pick = jnp.nanargmin(jnp.sort(squares)[:, 1 : HONEST - 1].sum(1))
     return jax.tree.map(lambda leaf: leaf[pick], reported)
 
 
-METHODS = {
-    "jldme": list_and_select,
-    "mean": lambda key, reported, _: jax.tree.map(lambda leaf: leaf.mean(0), reported),
-    "median": lambda key, reported, _: jax.tree.map(lambda leaf: jnp.median(leaf, 0), reported),
+PEERS = {
+    "mean": lambda reported, _: jax.tree.map(lambda leaf: leaf.mean(0), reported),
+    "median": lambda reported, _: jax.tree.map(lambda leaf: jnp.nanmedian(leaf, 0), reported),
     "Krum": krum,
-    "trusted alone": lambda key, _, trusted: jax.tree.map(lambda leaf: leaf.mean(0), trusted),
-    "oracle": lambda key, reported, _: jax.tree.map(lambda leaf: leaf[:HONEST].mean(0), reported),
+    "trusted alone": lambda _, trusted: jax.tree.map(lambda leaf: leaf.mean(0), trusted),
+    "oracle": lambda reported, _: jax.tree.map(lambda leaf: leaf[:HONEST].mean(0), reported),
 }
+METHODS = ("jldme", *PEERS)
+
+
+def aggregator(method, key):
+    if method == "jldme":
+        return robust_aggregate(HONEST / WORKERS, key=key)
+    return optax.GradientTransformationExtraArgs(
+        lambda net: (),
+        lambda reported, state, net, trusted: (PEERS[method](reported, trusted), state),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def train(key, attack, method):
     """The test accuracy after every step."""
+    first, second, own_key, key = jax.random.split(key, 4)
+    optimiser = optax.chain(aggregator(method, own_key), optax.sgd(0.1, momentum=0.9))
 
-    def step(state, keys):
-        net, momentum = state
+    def step(state, key):
+        net, state = state
         trusted = gradients(net, *(x[own.reshape(TRUSTED, -1)] for x in (images, labels)))
-        gradient = METHODS[method](keys[0], reports(keys[1], net, attack), trusted)
-        update, momentum = optimiser.update(gradient, momentum)
+        update, state = optimiser.update(reports(key, net, attack), state, net, trusted=trusted)
         net = optax.apply_updates(net, update)
-        return (net, momentum), (logits(net, images[test]).argmax(-1) == labels[test]).mean()
+        return (net, state), (logits(net, images[test]).argmax(-1) == labels[test]).mean()
 
-    first, second, key = jax.random.split(key, 3)
     net = {
         "w1": jax.random.normal(first, (64, 16)) / 8,
         "b1": jnp.zeros(16),
         "w2": jax.random.normal(second, (16, 10)) / 4,
         "b2": jnp.zeros(10),
     }
-    return jax.lax.scan(step, (net, optimiser.init(net)), jax.random.split(key, (STEPS, 2)))[1]
+    return jax.lax.scan(step, (net, optimiser.init(net)), jax.random.split(key, STEPS))[1]
 
 
-figure, axes = plt.subplots(1, len(ATTACKS), figsize=(12, 3), sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, len(ATTACKS), figsize=(13, 3), sharey=True, layout="constrained")
 final = {attack: {} for attack in SHOWN}
 for i, (ax, attack) in enumerate(zip(axes, SHOWN, strict=False)):
     for method in METHODS:

@@ -22,8 +22,10 @@ MOST_CUTS = 6
 _EDGES = np.r_[1.21 ** np.arange(16), 21 * 2.0 ** np.arange(12), 1e5 * 16.0 ** np.arange(5)]
 # A band is a dip if a farther one holds more rows by so many standard errors.
 _ERRORS = 3.0
-# Rows beyond this many median scores need no dip, if they make most of the variance.
+# Rows beyond this many median scores need no dip, if they make most of the variance...
 _REMOTE = 64.0
+# ...and score this many traces. Among few rows, any long one makes most of the top variance.
+_LONG = 25.0
 
 
 @record
@@ -45,7 +47,7 @@ def _median(values: Array, kept: Array) -> Array:
     return quantile(values - values.min(), kept, kept.sum() / 2) + values.min()
 
 
-def _limit(scores: Array, kept: Array, spare: Array) -> Array:
+def _limit(scores: Array, kept: Array, spare: Array, trace: Array) -> Array:
     """The score in the deepest dip, with at most `spare` of the kept rows beyond; else infinity."""
     edges = as_scale(_median(scores, kept)) * _EDGES.astype(kept.dtype)
     beyond, blame = matmul(
@@ -55,7 +57,7 @@ def _limit(scores: Array, kept: Array, spare: Array) -> Array:
     bands = jnp.append(kept.sum(), beyond[:-1]) - jnp.append(beyond[1:], 0)
     farther = jax.lax.cummax(bands, reverse=True)
     dip = farther - bands > _ERRORS * jnp.sqrt(farther + bands)
-    remote = (_EDGES >= _REMOTE) & (blame > matmul(kept, scores) / 2)
+    remote = (_EDGES >= _REMOTE) & (edges >= _LONG * trace) & (blame > matmul(kept, scores) / 2)
     depth = jnp.where((dip | remote) & (beyond <= spare) & (beyond > 0), bands, jnp.inf)
     return jnp.where(depth.min() < jnp.inf, edges[depth.argmin()], jnp.inf)
 
@@ -71,8 +73,13 @@ class _Cutting:
     cut: Array
 
 
-def find_cuts(key: Array, rows: Array, kept: Array, fewest: Array) -> tuple[Cuts, Fit]:
-    """The cuts, and the fit of the `kept` rows that pass. They leave no fewer than `fewest`."""
+def find_cuts(
+    key: Array, rows: Array, kept: Array, fewest: Array, trace: Array
+) -> tuple[Cuts, Fit]:
+    """The cuts, and the fit of the `kept` rows that pass. They leave no fewer than `fewest`.
+
+    `trace` is that of the filter's weights.
+    """
 
     def turn(state: _Cutting) -> _Cutting:
         kept, seen = state.kept, spectrum(jax.random.fold_in(key, state.turns), rows, state.kept)
@@ -80,7 +87,7 @@ def find_cuts(key: Array, rows: Array, kept: Array, fewest: Array) -> tuple[Cuts
         scores = jnp.square(seen.coordinates - centre[None]).sum(-1)
         # The last turn only looks.
         limit = jnp.where(
-            state.turns < MOST_CUTS, _limit(scores, kept, kept.sum() - fewest), jnp.inf
+            state.turns < MOST_CUTS, _limit(scores, kept, kept.sum() - fewest, trace), jnp.inf
         )
         new = Cuts(sketches=seen.sketch, centres=centre, limits=limit)
         return _Cutting(

@@ -36,9 +36,9 @@ _HORIZON = 16.0
 # The cuts are trusted if they leave at most this multiple of the filter's variance...
 _TRUSTED = 1.5
 # ...and otherwise may move the filter's mean by this part of `sigma sqrt(eps / alpha)`.
-_LEASH = 0.35
-# All rows may differ from the sample by so many times its expected error.
-_SAMPLING = 2.0
+_LEASH = 0.5
+# A sample's mean is allowed so many times its expected squared error.
+_SAMPLING = 4.0
 
 
 @public_record
@@ -163,13 +163,16 @@ def _search(key: Array, X: Array, alpha: Array, n: Array) -> tuple[_Finding, _To
     inside = inside.astype(X.dtype)
     robust, ended = least_variance(keys[0], rows, inside / size, first, eps)
     fewest = (1 - allowance(eps)) * size
-    cuts, plain = find_cuts(keys[1], rows, inside, fewest)
+    trace = matmul(robust.weights, jnp.square(rows - robust.mean[None]).sum(-1))
+    cuts, plain = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (plain.variance <= _TRUSTED * robust.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, plain, robust)
 
-    trace = matmul(safe.weights, jnp.square(rows - safe.mean[None]).sum(-1))
-    leash = _LEASH * jnp.sqrt(robust.variance * eps / (1 - eps))
-    leash += jnp.where(sampled, _SAMPLING * jnp.sqrt(trace / size), 0)
+    # Two weightings of honest rows differ by chance too, as do a sample and all rows.
+    chance = jnp.square(plain.weights - safe.weights).sum() + jnp.where(
+        sampled, _SAMPLING / size, 0
+    )
+    leash = jnp.sqrt(_LEASH**2 * robust.variance * eps / (1 - eps) + trace * chance)
     status = first_failure((status != Status.SUCCESS, status), (~ended, Status.ITERATION_LIMIT))
     found = _Finding(ball=ball, cuts=cuts, safe=safe, leash=leash, status=status)
     return found, _Totals(sum=0 * safe.mean, kept=jnp.int32(0), usable=jnp.int32(0))

@@ -1,24 +1,40 @@
 """Shared data. Each new shape costs a compilation, so the tests reuse a few."""
 
+import gc
 import os
+import subprocess
+import sys
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling is most of the suite's time. Direct calls set their own options over these.
-os.environ.setdefault(
-    "XLA_FLAGS",
+QUICK = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    " --xla_cpu_parallel_codegen_split_count=1",
+    " --xla_cpu_parallel_codegen_split_count=1"
 )
+# This saves two thirds more. An XLA that does not know it would end the process.
+QUICKER = f"{QUICK} --xla_cpu_use_fusion_emitters=false"
+if "XLA_FLAGS" not in os.environ:
+    trial = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"],
+        env=os.environ | {"XLA_FLAGS": QUICKER},
+        capture_output=True,
+        timeout=120,
+    )
+    os.environ["XLA_FLAGS"] = QUICK if trial.returncode else QUICKER
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 import jldme
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many small objects, and would record the whole stack of pytest for each operation.
+jax.config.update("jax_traceback_in_locations_limit", 1)
+gc.set_threshold(100_000)
 
 SLOW_FILES = {
-    f"test_{name}" for name in ("docs", "guarantee", "modes", "sharding", "sizes", "transforms")
+    f"test_{name}"
+    for name in ("certificate", "docs", "guarantee", "modes", "sharding", "sizes", "transforms")
 }
 
 

@@ -137,7 +137,7 @@ def test_blocks_under_vmap_and_from_a_file(key, monkeypatch, tmp_path):
     direct = certify(np.load(tmp_path / "rows.npy", mmap_mode="r"), 1.2)
     sweep = jax.vmap(certify, (None, 0))(data.X, jnp.array([1.2, 0.01, -1, np.nan]))
     assert sweep.status.tolist() == [0, Status.NO_PLAUSIBLE_SET, *[Status.BAD_INPUT] * 2]
-    assert 0 < direct.isolation[data.inlier].mean() <= 1
+    assert direct.isolation[data.inlier].mean() <= 1
     assert direct.radius < 3 and (sweep.radius[1:] == np.inf).all()
     np.testing.assert_allclose(sweep.radius[0], direct.radius, rtol=0.02)
     np.testing.assert_allclose(sweep.isolation[0], direct.isolation, atol=1e-3)

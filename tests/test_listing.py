@@ -70,8 +70,9 @@ def test_repeated_rows_find_their_entry_in_high_dimension():
 def test_tiles_hold_every_labelled_row_once(n, kinds):
     labels = np.random.default_rng(0).integers(-1, kinds - 1, n, np.int32)
     X = np.arange(n, dtype=np.float32)[:, None]
-    rows, label, real = jax.device_get(jax.jit(tile, static_argnums=2)(X, labels, kinds))
-    places = rows[..., 0].astype(int)
+    tiling = jax.device_get(jax.jit(tile, static_argnums=2)(X, labels, kinds))
+    places, label, real = tiling.places, tiling.labels, tiling.real
+    np.testing.assert_array_equal(tiling.rows[..., 0], places)
     np.testing.assert_array_equal(np.sort(places[real]), np.flatnonzero(labels >= 0))
     assert (labels[places] == label[:, None])[label >= 0].all()
 

@@ -13,8 +13,7 @@ from jldme._internal import loops
 from jldme._internal.records import choose, record, take
 from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._filter import Fit
-from jldme._robust_mean._spectrum import COLUMNS, spectrum
-from jldme._weights import quantile
+from jldme._robust_mean._spectrum import COLUMNS, median, spectrum
 
 MOST_CUTS = 6
 # The scores at which a cut may lie, over their median. Lengths grow by a tenth from one to the next,
@@ -43,13 +42,9 @@ class Cuts:
         return (scores <= self.limits[None]).all(-1)
 
 
-def _median(values: Array, kept: Array) -> Array:
-    return quantile(values - values.min(), kept, kept.sum() / 2) + values.min()
-
-
 def _limit(scores: Array, kept: Array, spare: Array, trace: Array) -> Array:
     """The score in the deepest dip, with at most `spare` of the kept rows beyond; else infinity."""
-    edges = as_scale(_median(scores, kept)) * _EDGES.astype(kept.dtype)
+    edges = as_scale(median(scores, kept)) * _EDGES.astype(kept.dtype)
     beyond, blame = matmul(
         (scores[None] > edges[:, None]).astype(kept.dtype), jnp.stack([kept, kept * scores], -1)
     ).T
@@ -83,13 +78,12 @@ def find_cuts(
 
     def turn(state: _Cutting) -> _Cutting:
         kept, seen = state.kept, spectrum(jax.random.fold_in(key, state.turns), rows, state.kept)
-        centre = jax.vmap(_median, (1, None))(seen.coordinates, kept)
-        scores = jnp.square(seen.coordinates - centre[None]).sum(-1)
+        scores = seen.scores
         # The last turn only looks.
         limit = jnp.where(
             state.turns < MOST_CUTS, _limit(scores, kept, kept.sum() - fewest, trace), jnp.inf
         )
-        new = Cuts(sketches=seen.sketch, centres=centre, limits=limit)
+        new = Cuts(sketches=seen.sketch, centres=seen.centre, limits=limit)
         return _Cutting(
             cuts=choose(
                 jnp.arange(MOST_CUTS, dtype=jnp.int32) == state.turns, take(new, None), state.cuts

@@ -70,7 +70,7 @@ def least_variance(
         room, scores = mass - least, seen.scores / as_scale(seen.variance)
         better = (fit.variance < _GAIN * state.best.variance) & (room >= -_SPENT * eps)
 
-        # No hostile rows together score more than the tail of their weight.
+        # The hostile rows weigh no more than this tail, so they score no more.
         tail = weights - cheapest(scores, weights, mass - eps, rough=True)
         total = as_scale(matmul(tail, scores))
 

@@ -2,12 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide, gaussian, matmul, norm
+from jldme._weights import quantile
 from jldme.linalg._operator import apply, second_moment
 
 # A sketch of so many columns seldom misses a direction by more than a small factor.
@@ -21,16 +23,20 @@ class Spectrum:
     Attributes:
         mean: `(d,)`.
         sketch: `(d, COLUMNS)`, a B for which `M = B B^T` has trace 1 and leans on the top directions.
-        coordinates: The rows times B.
-        scores: Each row's `(z - mean)^T M (z - mean)`.
-        variance: Their weighted mean, which is the top variance from below.
+        centre: The median of the rows times B, column by column. A minority cannot move it far.
+        scores: Each row's `|z B - centre|^2`.
+        variance: The weights' variance under M, which is the top one from below.
     """
 
     mean: Array
     sketch: Array
-    coordinates: Array
+    centre: Array
     scores: Array
     variance: Array
+
+
+def median(values: Array, weights: Array) -> Array:
+    return quantile(values - values.min(), weights, weights.sum() / 2) + values.min()
 
 
 def spectrum(key: Array, rows: Array, weights: Array) -> Spectrum:
@@ -46,11 +52,10 @@ def spectrum(key: Array, rows: Array, weights: Array) -> Spectrum:
     steps = 2 + math.ceil(math.log(min(rows.shape)) / 3)
     sketch = loops.fori_loop(0, steps, power_step, gaussian(key, (len(mean), COLUMNS), rows.dtype))
     coordinates = matmul(rows, sketch)
-    scores = jnp.square(coordinates - matmul(mean, sketch)[None]).sum(-1)
+    centre = jax.vmap(median, (1, None))(coordinates, weights)
+    scores, squares = (
+        jnp.square(coordinates - point[None]).sum(-1) for point in (centre, matmul(mean, sketch))
+    )
     return Spectrum(
-        mean=mean,
-        sketch=sketch,
-        coordinates=coordinates,
-        scores=scores,
-        variance=matmul(weights, scores),
+        mean=mean, sketch=sketch, centre=centre, scores=scores, variance=matmul(weights, squares)
     )

@@ -32,6 +32,11 @@ def norm(x: Array, axis: int = -1) -> Array:
     return jnp.sqrt(jnp.square(x / scale).sum(axis)) * scale.squeeze(axis)
 
 
+def is_zero(x: Array) -> Array:
+    """Whether every value is. LLVM would unroll `all` into thousands of lines."""
+    return jnp.abs(x).sum() == 0
+
+
 def largest_usable(dtype: Any) -> float:
     """The size up to which there is room left to subtract one number from another."""
     return float(jnp.finfo(dtype).max) / 4

@@ -101,7 +101,7 @@ def robust_aggregate(
             own = _with_axis(_gradient(value_fn, params, extra))
             clean.append(flatten(own, "the gradient of value_fn", like=layout)[0])
         rows = on_device(rows)
-        types = [leaf.dtype for leaf in layout.data(updates)]
+        types = [rows.dtype, *(leaf.dtype for leaf in layout.data(updates))]
         largest = min(float(jnp.finfo(kind).max) for kind in types)
         arrays = jax.lax.stop_gradient((rows, [on_device(x, rows.dtype) for x in clean]))
         settings: Any = {"alpha": alpha, "config": config, "largest": largest}

@@ -210,13 +210,14 @@ def certify(
         True
     """
     if isinstance(found, Candidates):
-        check_single(found)
-        found = found.means
-    means, layout = flatten(found, "found")
+        found, rows = _flat(found, X, "X")
+    else:
+        found, layout = flatten(found, "found")
+        rows = flatten(X, "X", like=layout)[0]
     return _certificate.certify(
         key,
-        means,
-        flatten(X, "X", like=layout)[0],
+        found,
+        rows,
         alpha,
         sigma,
         failure=failure,

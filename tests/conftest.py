@@ -25,7 +25,7 @@ if "XLA_FLAGS" not in os.environ:
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-import jldme
+import jldme  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and would record the whole stack of pytest for each operation.

@@ -119,6 +119,13 @@ def test_a_list_without_entries_certifies_nothing(key, data, found):
     assert result.radius == np.inf and result.status == 0 and result.unaccounted.all()
 
 
+def test_slots_that_are_marked_unused_do_not_count(key, data, found):
+    for change in ({"valid": np.arange(20) < 1}, {"size": np.int32(1)}):
+        assert (
+            jldme.certify(key, dataclasses.replace(found, **change), data.X, 0.1, 1.5).radius > 30
+        )
+
+
 def test_rounding_to_float32_is_allowed_for(key):
     X = np.full((12, 2), 1000.1)
     result = jldme.certify(key, np.full((3, 2), np.float32(1000.1)), X, 1 / 3, 1e-9)

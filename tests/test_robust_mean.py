@@ -57,6 +57,11 @@ def test_lone_rows_at_every_scale_are_dropped(key, scale):
     assert np.linalg.norm(mean - X[30:].mean(0)) < 0.05
 
 
+def test_no_row_is_hostile_where_alpha_leaves_less_than_one(key, data):
+    mean = jldme.robust_mean(key, data.X[:4], 0.8).mean
+    np.testing.assert_allclose(mean, data.X[:4].mean(0), atol=1e-4)
+
+
 def test_a_majority_of_copies_is_exact(key, data):
     X = np.where(np.arange(2000)[:, None] < 1200, data.X[0], data.X)
     np.testing.assert_array_equal(jldme.robust_mean(key, X, 0.6).mean, data.X[0])

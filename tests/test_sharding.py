@@ -19,6 +19,17 @@ shapes = set(re.findall(r"f32\[([\d,]+)\]", program.as_text()))
 largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
 assert largest < X.size / 2, "a device holds much more than its shard"
 assert data.error(program(key, X).means) <= 0.02
+
+from jldme._internal import blocks
+def first_column(X):
+    def step(state, rows, count):
+        tiles = blocks.tile(rows, jax.numpy.zeros(len(rows), "i4"), 1)
+        places = jax.numpy.where(tiles.real, tiles.places, len(rows))
+        return state, jax.numpy.zeros(len(rows)).at[places].set(tiles.rows[..., 0])
+    three = blocks.Blocks(lanes=4, count=3, length=7000)
+    return blocks.fold(step, 0, X, three, dtype=X.dtype, least=1, progress=False)[1]
+run = jldme._internal.transforms.in_one_program
+assert (jax.device_get(run(X, function=first_column)) == data.X[:, 0]).all(), "a row has moved"
 """
 LEAVES_OF_MIXED_SHARDING = """
 import jax, jldme, numpy as np

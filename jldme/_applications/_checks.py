@@ -14,8 +14,8 @@ def check_candidates(candidates: Any, trees: bool = False) -> None:
     inputs.check_type(candidates, Candidates, "candidates", "the result of output_list")
     if not trees and not hasattr(candidates.means, "shape"):
         raise TypeError(
-            "candidates.means is a pytree. Use jldme.tree.select and jldme.tree.assign, or flatten"
-            " the rows and call jldme.output_list."
+            "candidates.means is a pytree. Use jldme.tree.select, jldme.tree.assign and"
+            " jldme.tree.certify, or flatten the rows and call jldme.output_list."
         )
 
 

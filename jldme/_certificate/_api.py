@@ -9,7 +9,7 @@ from jax import Array
 from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
 from jldme._certificate import _stages
-from jldme._certificate._stages import Certificate, Settings
+from jldme._certificate._stages import Certificate, Listed, Settings
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
 from jldme._internal.rows import Rows, as_working, is_wide, on_device, working_dtype
@@ -24,7 +24,6 @@ _LEAST_FAILURE = 1e-20
 
 
 def _as_means(found: Any, d: int) -> Rows:
-    """The entries. Unused slots repeat the first, so they need no mask."""
     if isinstance(found, Candidates):
         check_candidates(found)
         check_single(found)
@@ -34,6 +33,14 @@ def _as_means(found: Any, d: int) -> Rows:
     means = inputs.as_queries(found, "found")
     inputs.check_columns(means, "found", d, "X")
     return means
+
+
+def _as_listed(found: Any, means: Array) -> Listed:
+    if not isinstance(found, Candidates):
+        return Listed(means=means, valid=np.ones(len(means), bool), size=np.int32(len(means)))
+    if found.valid.shape != means.shape[:1]:
+        raise ValueError("found has not as many slots as means. Pass the means alone.")
+    return Listed(means=means, valid=found.valid, size=found.size)
 
 
 def _as_sigma(sigma: Any) -> float | Array:
@@ -77,8 +84,8 @@ def certify(
 
     Args:
         key: A PRNG key. It may be the one that `output_list` had.
-        found: `Candidates`, of which only the means are read, or any `(k, d)` means. Entries that
-            are not finite are ignored.
+        found: `Candidates`, or any `(k, d)` means. Unused slots, and entries that are not finite,
+            are ignored.
         X, alpha, min_alpha: As for `output_list`.
         sigma: A bound on the honest rows' standard deviation in any direction. It may be traced.
         failure: The most that the chance of a false radius may be, over the key.
@@ -109,7 +116,8 @@ def certify(
         references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * plan.units / 2)
     rounded = dtype == np.float32 and any(is_wide(x.dtype) for x in (X, means))
     settings = Settings(plan, references, failure, float(np.finfo(dtype).eps) * rounded)
-    arguments = key, X, on_device(means, dtype), as_working(alpha, X), as_working(sigma, X)
+    listed = _as_listed(found, on_device(means, dtype))
+    arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
     result = launch(_stages.certify, *arguments, lockstep=config.vectorize, settings=settings)
     inputs.raise_for_bad_input(result.status)
     return result

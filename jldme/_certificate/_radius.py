@@ -1,7 +1,6 @@
 """From what the cells hold to the farthest that a plausible mean can be."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jldme._certificate._cells import THRESHOLDS, Centres, Holdings
@@ -18,8 +17,9 @@ _AT_ONCE = 32
 def _shares(distance: Array, stray: Array, sigma: Array) -> Array:
     """The greatest p up to 1 with `distance sqrt(p) <= sigma sqrt(1 - p) + stray`."""
     length = jnp.hypot(distance, sigma)
-    angle = jnp.arctan2(sigma, distance) + jnp.arcsin(jnp.minimum(stray / length, 1))
-    return jnp.square(jnp.sin(jnp.minimum(angle, np.pi / 2)))
+    part = jnp.minimum(stray / length, 1)
+    root = part * (distance / length) + sigma / length * jnp.sqrt(1 - jnp.square(part))
+    return jnp.where(stray < distance, jnp.square(root), 1)
 
 
 def least_radius(centres: Centres, held: Holdings, members: Array, sigma: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,19 +81,28 @@ class Settings:
 
 
 @record
+class Listed:
+    """`(k, d)` `means`. One counts only if it is `valid` and among the first `size`."""
+
+    means: Array
+    valid: Any
+    size: Any
+
+
+@record
 class _Claim:
     """What is to be certified, with harmless values in place of bad ones.
 
     Attributes:
         centres: The list.
-        listed: Whether it has any usable entry.
+        any_entry: Whether it has a usable one.
         alpha, sigma, n: As they were passed.
         members: The size of the smallest plausible set.
         status: What was wrong with the arguments.
     """
 
     centres: Centres
-    listed: Array
+    any_entry: Array
     alpha: Array
     sigma: Array
     n: Array
@@ -118,20 +128,31 @@ class _Draws:
     key: Array
 
 
+@record
+class _Given:
+    """What every block needs. `blocks` is their number, and the second of the `starts` is theirs."""
+
+    claim: _Claim
+    guess: _Guess
+    references: Array
+    starts: Array
+    blocks: Any
+
+
 def certify(
-    key: Array, X: Rows, means: Array, alpha: Array, sigma: Array, *, settings: Settings
+    key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
 ) -> Certificate:
     def way_of_the_data(key: Array, X: Rows) -> Certificate:
         n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
-        claim, draws, held = _begin(key, means, alpha, sigma, n, size=size, settings=settings)
+        claim, draws, held = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
         guess = _guess(claim, draws, fetch(X, draws.pilot, dtype))
         blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
-        given = (
-            claim,
-            guess,
-            draws.starts,
-            fetch(X, draws.references, dtype),
-            np.int32(blocks.count),
+        given = _Given(
+            claim=claim,
+            guess=guess,
+            references=fetch(X, draws.references, dtype),
+            starts=draws.starts,
+            blocks=np.int32(blocks.count),
         )
         step = functools.partial(_add_block, given, failure=settings.failure / 2)
         held, rows = fold(
@@ -145,9 +166,18 @@ def certify(
 
 @compiled_briefly
 def _begin(
-    key: Array, means: Array, alpha: Array, sigma: Array, n: Array, *, size: int, settings: Settings
+    key: Array,
+    listed: Listed,
+    alpha: Array,
+    sigma: Array,
+    n: Array,
+    *,
+    size: int,
+    settings: Settings,
 ) -> tuple[_Claim, _Draws, Holdings]:
-    rows, valid = n.astype(alpha.dtype), usable_rows(means)
+    rows, means = n.astype(alpha.dtype), listed.means
+    slots = jnp.arange(len(means), dtype=jnp.int32)
+    valid = usable_rows(means) & listed.valid & (slots < listed.size)
     status = first_failure(
         *alpha_faults(alpha, settings.plan),
         (~((sigma > 0) & jnp.isfinite(sigma)), Status.BAD_INPUT),
@@ -163,7 +193,7 @@ def _begin(
     )
     claim = _Claim(
         centres=centres,
-        listed=valid.any(),
+        any_entry=valid.any(),
         alpha=alpha,
         sigma=as_scale(sigma),
         n=n,
@@ -197,21 +227,25 @@ def _references(claim: _Claim, rows: Array, failure: float) -> References:
 
 @compiled
 def _add_block(
-    given: tuple[_Claim, _Guess, Array, Array, Array],
+    given: _Given,
     held: Holdings,
     X: Array,
     count: Array,
     *,
     failure: float,
 ) -> tuple[Holdings, dict[str, Array]]:
-    claim, guess, starts, references, blocks = given
+    claim, guess = given.claim, given.guess
     cells = share_out(X, guess.centres)
-    scores = isolation(cells, guess.centres, _references(claim, references, failure), guess.metric)
-    more = holdings(starts[1], cells, scores, failure / blocks.astype(X.dtype))
+    scores = isolation(
+        cells, guess.centres, _references(claim, given.references, failure), guess.metric
+    )
+    more = holdings(given.starts[1], cells, scores, failure / given.blocks.astype(X.dtype))
 
     labels = label(X, claim.centres)
     offsets = jnp.where(labels[:, None] >= 0, claim.centres.offsets(X, labels), 0)
-    near = claim.listed & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
+    near = (
+        claim.any_entry & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
+    )
     rows = {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~near}
     return jax.tree.map(jnp.add, held, more), rows
 
@@ -223,6 +257,6 @@ def _end(claim: _Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
         (claim.status != Status.SUCCESS, claim.status), (radius < 0, Status.NO_PLAUSIBLE_SET)
     )
     return {
-        "radius": jnp.where(claim.listed & (status == Status.SUCCESS), radius, jnp.inf),
+        "radius": jnp.where(claim.any_entry & (status == Status.SUCCESS), radius, jnp.inf),
         "status": status,
     }

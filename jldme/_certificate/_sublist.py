@@ -15,7 +15,7 @@ from jldme._numerics import norm
 from jldme.stages._moments import cell_sums
 
 # The least gaps between entries that are tried, in multiples of sigma / sqrt(alpha).
-_SPACINGS = (0.0, 1.0, 2.0)
+_SPACINGS = (0.0, 1.0, 2.0, 8.0)
 
 
 def _spaced(centres: Centres, order: Array, spacing: Array) -> Centres:

@@ -110,7 +110,8 @@ def fold(
     """
     if isinstance(X, jax.ShapeDtypeStruct):
         shape = blocks.padded_size(X.shape[1], least), X.shape[1]
-        return step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
+        state, values = step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))
+        return state, jax.tree.map(lambda x: jax.ShapeDtypeStruct(X.shape[:1], x.dtype), values)
     if not isinstance(X, jax.core.Tracer):
         parts = []
         for places, rows in stream(X, blocks, dtype, least=least, progress=progress):

@@ -27,7 +27,7 @@ def _constant(argument: Array) -> Array:
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "jldme's searches and solvers are not differentiable. Pass jax.lax.stop_gradient(X), and"
-        " differentiate a mean over the rows that jldme.assign labels, or a function of the weights."
+        " differentiate a mean over the rows that jldme.assign labels, or under a result's weights."
     )
 
 

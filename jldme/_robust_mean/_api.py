@@ -9,6 +9,7 @@ from jldme._internal import inputs
 from jldme._internal.rows import as_working
 from jldme._internal.transforms import launch
 from jldme._robust_mean import _stages
+from jldme._robust_mean._search import sample_size
 from jldme._robust_mean._stages import RobustMean
 
 
@@ -55,7 +56,7 @@ def robust_mean(
     alpha, floor = as_majority(alpha)
     key, X = inputs.as_key(key), inputs.as_data(X, alpha=floor)
     inputs.check_config(config)
-    size = _stages.sample_size(len(X), X.shape[1], alpha if isinstance(alpha, float) else None)
+    size = sample_size(len(X), X.shape[1], alpha if isinstance(alpha, float) else None)
     arguments = key, X, as_working(alpha, X)
     result = launch(
         _stages.robust_mean, *arguments, lockstep=config.vectorize, size=size, config=config

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_scale, matmul, norm
+from jldme._numerics import as_scale, is_zero, matmul, norm
 from jldme._weights import UNIT, as_uniform, cheapest
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Purpose
@@ -74,7 +74,7 @@ def _solution(
         jnp.where(in_rank, x[:, : problem.plan.rank], 0) for x in (basis, coordinates)
     )
     inside, scale = jnp.square(coordinates).sum(-1), as_scale(cost)
-    share = jnp.where((basis != 0).any(), share, 1)
+    share = jnp.where(is_zero(basis), 1, share)
     outside, scores = (
         jnp.where(centred.budget > 0, jnp.clip(squares / scale, 0, REMOTE), REMOTE)
         for squares in (share * (centred.squares - inside), inside if scores is None else scores)

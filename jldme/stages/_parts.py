@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal.records import public_record
-from jldme._numerics import matmul
+from jldme._numerics import is_zero, matmul
 from jldme.stages._plan import Plan
 
 # In place of a squared length that is out of range. Sums of many such stay finite.
@@ -66,7 +66,7 @@ class Solution:
     @property
     def whole(self) -> Array:
         """Whether V is the whole space."""
-        return ~(self.basis != 0).any()
+        return is_zero(self.basis)
 
     @property
     def squares(self) -> Array:

@@ -23,7 +23,7 @@ from jldme.stages._cores import summarise
 from jldme.stages._entries import Entries
 from jldme.stages._parts import Problem
 from jldme.stages._plan import SLACK, Plan, alpha_faults, make_plan
-from jldme.stages._routes import ROUTES, Setup, parts_for, set_up
+from jldme.stages._routes import Setup, parts_for, set_up
 
 T = TypeVar("T")
 
@@ -211,4 +211,9 @@ def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Ar
         )
     inputs.check_finite(weights, "weights")
     inputs.check_config(config)
-    return compiled(config.remove_weight or ROUTES[config.route].remove_weight)(weights, squares)
+    return _removal(weights, squares, plan=Plan(config, 1, 1))
+
+
+@compiled
+def _removal(weights: Array, squares: Array, *, plan: Plan) -> Array:
+    return parts_for(plan).remove_weight(weights, squares)

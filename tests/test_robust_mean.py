@@ -36,6 +36,13 @@ def test_the_error_and_the_weights(n, d, alpha, worst):
         np.testing.assert_allclose(result.mean, average, atol=1e-3)
 
 
+def test_a_lead_of_a_few_rows_is_enough():
+    for seed, attack in enumerate(("mixture", "fog", "scatter", "line", "garbage")):
+        data = contaminated(seed, 2000, 16, 0.502, attack=attack)
+        result = jldme.robust_mean(jax.random.key(seed), data.X, 0.502)
+        assert result.status == 0 and data.error(result.mean) <= 3, attack
+
+
 def test_the_adversary_stays_within_the_bound():
     runs = adversary.hunt(adversary.Target(2000, 16, 0.8, victim="mean"), 100, seed=0)
     assert max(run.error for run in runs) <= 2.5
@@ -45,6 +52,7 @@ def test_the_adversary_stays_within_the_bound():
 def test_clean_data_gives_the_plain_mean(key, alpha):
     data = contaminated(0, 2000, 16, 1)
     result = jldme.robust_mean(key, data.X, alpha)
+    assert result.status == 0
     assert data.error(result.mean) < 1e-4 and np.allclose(result.weights, 1 / 2000)
 
 

@@ -78,16 +78,13 @@ def find_cuts(
 
     def turn(state: _Cutting) -> _Cutting:
         kept, seen = state.kept, spectrum(jax.random.fold_in(key, state.turns), rows, state.kept)
-        scores = seen.scores
+        scores, limit = seen.scores, _limit(seen.scores, kept, kept.sum() - fewest, trace)
         # The last turn only looks.
-        limit = jnp.where(
-            state.turns < MOST_CUTS, _limit(scores, kept, kept.sum() - fewest, trace), jnp.inf
-        )
+        limit = jnp.where(state.turns < MOST_CUTS, limit, jnp.inf)
+        now = jnp.arange(MOST_CUTS, dtype=jnp.int32) == state.turns
         new = Cuts(sketches=seen.sketch, centres=seen.centre, limits=limit)
         return _Cutting(
-            cuts=choose(
-                jnp.arange(MOST_CUTS, dtype=jnp.int32) == state.turns, take(new, None), state.cuts
-            ),
+            cuts=choose(now, take(new, None), state.cuts),
             kept=jnp.where(scores <= limit, kept, 0),
             fit=Fit(weights=divide(kept, kept.sum()), mean=seen.mean, variance=seen.variance),
             turns=state.turns + 1,

@@ -23,8 +23,8 @@ _LEFT = 0.5
 _GAIN = 0.9
 # Each step halves a large variance, which starts below a power of the rank.
 MOST_STEPS = 128
-# The last step ends within the rough level's error of the least mass.
-_SPENT = 0.02
+# The allowance counts as spent within this part of what is spare, or within the rounding of a sum.
+_SPENT, _ROUNDING = 0.04, 4e-6
 
 
 @record
@@ -58,17 +58,15 @@ def least_variance(
 
     The weights are shares of all rows, of which `eps` are hostile. Those that are missing have gone.
     """
-    least = 1 - allowance(eps)
+    least, spent = 1 - allowance(eps), jnp.maximum(_SPENT * (allowance(eps) - eps), _ROUNDING)
 
     def step(state: _Path) -> _Path:
-        weights, seen = (
-            state.weights,
-            spectrum(jax.random.fold_in(key, state.steps), rows, state.weights),
-        )
+        weights = state.weights
+        seen = spectrum(jax.random.fold_in(key, state.steps), rows, weights)
         mass = weights.sum()
         fit = Fit(weights=divide(weights, mass), mean=seen.mean, variance=seen.variance)
         room, scores = mass - least, seen.scores / as_scale(seen.variance)
-        better = (fit.variance < _GAIN * state.best.variance) & (room >= -_SPENT * eps)
+        better = (fit.variance < _GAIN * state.best.variance) & (room >= -spent)
 
         # The hostile rows weigh no more than this tail, so they score no more.
         tail = weights - cheapest(scores, weights, mass - eps, rough=True)
@@ -81,7 +79,7 @@ def least_variance(
             return jnp.maximum(score / ((1 - _LEFT) * total), weight / as_scale(room))[:, None]
 
         rate, _ = find_level(progress, jnp.ones(1, rows.dtype), 1, rough=True)
-        going = (room > _SPENT * eps) & (seen.variance > 0)
+        going = (room > spent) & (seen.variance > 0)
         return _Path(
             weights=weights + tail * jnp.expm1(-as_scale(rate) * scores),
             best=choose(better, fit, state.best),

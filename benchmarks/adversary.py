@@ -1,11 +1,12 @@
 """An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
 
-python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean] [--traced] [--tries T]
-[--seed S]
+python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean] [--rows dense|padded|sparse]
+[--traced] [--tries T] [--seed S]
 
 Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
 headway while the later stages still hide the harm. Against the certificate it also tampers with the
-list, and scores the true error over the radius.
+list, and scores the true error over the radius. Its `padded` rows are the dense ones as a sparse matrix
+with many blank columns, and its `sparse` ones have farms, hubs, heavy rows and heavy columns.
 """
 
 import argparse
@@ -14,6 +15,8 @@ import functools
 
 import jax
 import numpy as np
+import sparse_data
+from scipy import sparse
 
 import jldme
 
@@ -28,17 +31,20 @@ CORE_SHARE = 0.3
 # In units of budget: half a unit, the weight at which borrowed rows come within the removal's
 # reach, a unit, and the inliers' two.
 THRESHOLDS = (0.5, 2 - 2**0.5, 1.0, 2.0)
+# With so many columns for each that is used, rows are no longer read as dense ones.
+BLANK = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A shape, a key of `VICTIMS`, and whether alpha is traced, which makes the solver run at any d."""
+    """A shape, keys of `VICTIMS` and `ROWS`, and whether alpha is traced, which forces the solver."""
 
     n: int
     d: int
     alpha: float
     traced: bool = False
     victim: str = "list"
+    rows: str = "dense"
 
 
 def between(gene, low, high):
@@ -136,6 +142,26 @@ def build(genes, seed, target):
     return np.float32(rng.permutation(rows) if genes[0, 6] < 0.8 else rows)
 
 
+def padded(genes, seed, target):
+    X = sparse.csr_array(build(genes, seed, target))
+    X.resize(target.n, BLANK * target.d)
+    return X, 0
+
+
+# Each gives rows with a sigma of 1, and their honest mean.
+ROWS = {
+    "dense": lambda genes, seed, target: (build(genes, seed, target), 0),
+    "padded": padded,
+    "sparse": lambda genes, seed, t: sparse_data.from_genes(genes, seed, t.n, t.d, t.alpha),
+}
+
+
+def distances(means, mean):
+    return np.nan_to_num(
+        np.linalg.norm(np.float64(means) - mean, axis=-1), nan=np.inf, posinf=np.inf
+    )
+
+
 @functools.cache
 def programs(target):
     alpha = target.alpha
@@ -148,33 +174,34 @@ def programs(target):
     return functools.partial(jax.jit(both) if target.traced else both, alpha=alpha)
 
 
-def list_errors(X, genes, seed, target):
-    """Of the list and of the cores, in units of sigma / sqrt(alpha)."""
+def list_errors(X, mean, genes, seed, target):
+    """Of the list and of the cores, in units of sigma / sqrt(alpha). Sparse rows show no cores."""
+    if sparse.issparse(X):
+        found = jldme.output_list(jax.random.key(seed), X, target.alpha)
+        return distances(found.means, mean).min() * target.alpha**0.5, 0.0
     means, cores = jax.device_get(programs(target)(jax.random.key(seed), X))
-    lengths = (np.linalg.norm(np.float64(m), axis=1) for m in (means, cores.means[cores.valid]))
-    return [np.nan_to_num(x.min(), nan=np.inf) * target.alpha**0.5 for x in lengths]
+    return [distances(m, mean).min() * target.alpha**0.5 for m in (means, cores.means[cores.valid])]
 
 
-def error_over_radius(X, genes, seed, target):
+def error_over_radius(X, mean, genes, seed, target):
     """Entries near the honest mean are dropped or pushed away. Some tries get the fewest references."""
     key, (push, within, drop, few) = jax.random.key(seed), genes[0, 7:]
     means = np.array(jldme.output_list(key, X, target.alpha).means)
-    near = np.linalg.norm(means, axis=1) < between(within, 0.3, 30)
-    means[near] += np.nan if drop > 0.8 else between(push, 0.1, 1e4) * np.eye(target.d)[0]
-    error = np.nan_to_num(np.linalg.norm(np.float64(means), axis=1), nan=np.inf).min()
+    near = distances(means, mean) < between(within, 0.3, 30)
+    means[near, 0] += np.nan if drop > 0.8 else between(push, 0.1, 1e4)
+    error = distances(means, mean).min()
     # The honest rows' sigma is 1 but for rounding.
-    result = jldme.certify(
-        key, means, X, target.alpha, 1 + 1e-5, references=32 if few > 0.5 else 256
-    )
+    sigma = 1 + 1e-5 + 1e-7 * np.linalg.norm(mean)
+    result = jldme.certify(key, means, X, target.alpha, sigma, references=32 if few > 0.5 else 256)
     if int(result.status):
         return np.inf, 0.0  # The honest rows are plausible, so any other verdict is false.
     return error / float(result.radius) if error < np.inf else 0.0, 0.0
 
 
-def mean_error(X, genes, seed, target):
+def mean_error(X, mean, genes, seed, target):
     """In units of sigma * sqrt(eps / (1 - eps))."""
-    mean = np.float64(jldme.robust_mean(jax.random.key(seed), X, target.alpha).mean)
-    return np.nan_to_num(np.linalg.norm(mean), nan=np.inf) * (1 / target.alpha - 1) ** -0.5, 0.0
+    found = jldme.robust_mean(jax.random.key(seed), X, target.alpha)
+    return distances(found.mean, mean) * (1 / target.alpha - 1) ** -0.5, 0.0
 
 
 VICTIMS = {"list": list_errors, "certificate": error_over_radius, "mean": mean_error}
@@ -216,7 +243,9 @@ def hunt(target, tries, seed):
             data_seed = parent.seed
         elif rng.random() < OPENINGS:
             genes = opening(rng, genes)
-        errors = VICTIMS[target.victim](build(genes, data_seed, target), genes, key, target)
+        errors = VICTIMS[target.victim](
+            *ROWS[target.rows](genes, data_seed, target), genes, key, target
+        )
         runs.append(Try(genes, data_seed, key, *errors))
     return runs
 
@@ -226,7 +255,9 @@ def report(target, runs):
     return (
         f"{target}: blind median {np.median(blind):.2f}, worst {max(blind):.2f};"
         f" bred worst {max(run.error for run in runs):.3f}"
-    ) + f", of the cores {max(run.core_error for run in runs):.2f}" * (target.victim == "list")
+    ) + f", of the cores {max(run.core_error for run in runs):.2f}" * any(
+        run.core_error for run in runs
+    )
 
 
 if __name__ == "__main__":
@@ -234,11 +265,12 @@ if __name__ == "__main__":
     for name, kind in (("n", int), ("d", int), ("alpha", float)):
         parser.add_argument(name, type=kind)
     parser.add_argument("--victim", choices=VICTIMS, default="list")
+    parser.add_argument("--rows", choices=ROWS, default="dense")
     parser.add_argument("--traced", action="store_true")
     parser.add_argument("--tries", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    target = Target(given.n, given.d, given.alpha, given.traced, given.victim)
+    target = Target(given.n, given.d, given.alpha, given.traced, given.victim, given.rows)
     runs = hunt(target, given.tries, given.seed)
     print(report(target, runs))
     print(max(runs, key=lambda run: run.error))

@@ -1,5 +1,6 @@
 """Arithmetic that an adversary's magnitudes cannot break."""
 
+import abc
 from typing import Any
 
 import jax
@@ -8,8 +9,33 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 
-def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+class MatrixFree(abc.ABC):
+    """`(n, d)` rows that are known by their products."""
+
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abc.abstractmethod
+    def times(self, block: Array) -> Array:
+        """The product with `(d, c)` columns."""
+
+    @abc.abstractmethod
+    def transposed_times(self, block: Array) -> Array:
+        """The transpose's product with `(n, c)` columns."""
+
+    @abc.abstractmethod
+    def total(self, weights: Array) -> Array:
+        """The `(d,)` sum of the rows under `(n,)` weights."""
+
+
+def matmul(a: Any, b: Any) -> Array:
     """`a @ b` in full precision; accelerators would otherwise round to TF32 or bfloat16."""
+    if isinstance(a, MatrixFree):
+        return a.times(b)
+    if isinstance(b, MatrixFree):
+        return b.total(a) if a.ndim == 1 else b.transposed_times(a.T).T
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -42,12 +68,14 @@ def largest_usable(dtype: Any) -> float:
     return float(jnp.finfo(dtype).max) / 4
 
 
-def usable_rows(X: Array) -> Array:
+def usable_rows(X: Any) -> Array:
     """Rows that are finite, and not too large for that."""
+    if hasattr(X, "usable"):
+        return X.usable
     return (jnp.abs(X) <= largest_usable(X.dtype)).all(-1)
 
 
-def product_error(rows: Array) -> float:
+def product_error(rows: Any) -> float:
     """The relative rounding of inner products of these rows, which grows as the root of d."""
     return 3 * (4 + rows.shape[-1] ** 0.5) * float(jnp.finfo(rows.dtype).eps)
 

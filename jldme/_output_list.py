@@ -29,7 +29,8 @@ def output_list(
 
     Args:
         key: A PRNG key, of either style.
-        X: `(n, d)` real data. Rows with NaN or infinities are outliers, and still count in n.
+        X: `(n, d)` real data, dense or sparse. Rows with NaN or infinities are outliers, and still
+            count in n.
         alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
         min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes
             and the cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
@@ -48,7 +49,7 @@ def output_list(
         >>> found.means.shape, data.error(found.means) < 0.1
         ((20, 16), True)
     """
-    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
+    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config, sparse=True)
     plan = make_plan(config, alpha, floor, X.shape[1])
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
     inputs.raise_for_bad_input(result.status)

@@ -7,6 +7,7 @@ import numpy as np
 import jldme
 from jldme._applications._checks import rows_for
 from jldme._internal import inputs
+from jldme._internal.sparse_inputs import is_sparse
 
 try:
     import matplotlib.pyplot as plt
@@ -65,6 +66,8 @@ def plot_candidates(
         >>> len(jldme.plot.plot_candidates(found, data.X).patches) == int(found.size)
         True
     """
+    if is_sparse(X):
+        raise TypeError("X must be dense for a plot. Pass X[:500].todense(), or other such rows.")
     X = rows_for(candidates, X, "X")
     size = int(candidates.size)
     if not size:

@@ -10,6 +10,10 @@ import jldme
 from jldme._internal import inputs
 from jldme._internal.blocks import cut
 from jldme._internal.containers import missing_as_nan
+from jldme._internal.programs import compiled
+from jldme._internal.rows import on_device
+from jldme._internal.sparse import Sparse
+from jldme._internal.sparse_inputs import held, is_sparse
 from jldme._internal.stores import Stored
 
 try:
@@ -28,6 +32,8 @@ except ImportError as error:
     ) from error
 
 __all__ = ["ListDecoder"]
+
+_distances = compiled(Sparse.distances)
 
 
 class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -61,7 +67,7 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     @property
@@ -75,11 +81,17 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
     def _rows(self, X: Any, least: int, reset: bool) -> Any:
         # scikit-learn would read a store whole, and does not know JAX's narrow floats.
-        if Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
+        if is_sparse(X) and not hasattr(X, "tocsr"):
+            rows = X
+        elif Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
             rows = inputs.as_queries(X, "X")
         else:
             rows = check_array(
-                missing_as_nan(X), ensure_all_finite=False, ensure_min_samples=least, estimator=self
+                missing_as_nan(X),
+                accept_sparse="csr",
+                ensure_all_finite=False,
+                ensure_min_samples=least,
+                estimator=self,
             )
         # The columns' names are read off the original.
         validate_data(self, X, reset=reset, skip_check_array=True)
@@ -110,7 +122,11 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
     def transform(self, X: Any) -> np.ndarray:
         """The `(m, clusters)` distances from the `(m, d)` rows X to the centres."""
         check_is_fitted(self)
-        X = jax.device_get(self._rows(X, 1, reset=False))
+        X = held(self._rows(X, 1, reset=False), "X", self.alpha)
+        if isinstance(X, Sparse):
+            distances = _distances(X, on_device(self.cluster_centers_, X.dtype))
+            return np.where(jax.device_get(X.usable)[:, None], np.asarray(distances, float), np.nan)
+        X = jax.device_get(X)
         blocks = (X[places].astype(np.float64) for places in cut(X).places(len(X)))
         return np.vstack([cdist(rows, self.cluster_centers_) for rows in blocks])
 

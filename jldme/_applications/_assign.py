@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,9 +14,9 @@ from jldme._internal import inputs
 from jldme._internal.blocks import cut, stream
 from jldme._internal.programs import is_direct
 from jldme._internal.rows import on_device, place_of, working_dtype
+from jldme._internal.sparse import Sparse
 from jldme._internal.transforms import in_one_program
-from jldme._numerics import usable_rows
-from jldme.stages._nearest import nearest_entry, residuals
+from jldme.stages._nearest import labels_of
 
 
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
@@ -27,7 +26,7 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
 
     Args:
         candidates: A single list.
-        X: `(m, d)` rows. Those that are not finite get -1.
+        X: `(m, d)` rows, dense or sparse. Those that are not finite get -1.
         config: Its `progress` and `vectorize` apply.
 
     Returns:
@@ -42,15 +41,12 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
     X = rows_for(candidates, X, "X")
     inputs.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
-    label = partial(in_one_program, function=_labels, lockstep=config.vectorize)
+    label = partial(in_one_program, function=labels_of, lockstep=config.vectorize)
+    if isinstance(X, Sparse):
+        return label(*lax.stop_gradient((candidates, X.astype(dtype))))
     if not is_direct(candidates, X):
         return label(*lax.stop_gradient((candidates, on_device(X, dtype))))
     labels = np.empty(len(X), np.int32)
     for places, rows in stream(X, cut(X), dtype, progress=config.progress):
         labels[places] = jax.device_get(label(candidates, rows))[: len(places)]
     return jax.device_put(labels, place_of(X, candidates.means))
-
-
-def _labels(candidates: Candidates, X: Array) -> Array:
-    labels = jnp.where(usable_rows(X), nearest_entry(X, candidates, candidates.is_group), -1)
-    return residuals(X, labels, candidates)[2]

@@ -8,6 +8,8 @@ from jldme._candidates import Candidates
 from jldme._internal import inputs
 from jldme._internal.resolution import check_list
 from jldme._internal.rows import Rows
+from jldme._internal.sparse import Sparse
+from jldme._internal.sparse_inputs import held
 
 
 def check_candidates(candidates: Any, trees: bool = False) -> None:
@@ -32,11 +34,11 @@ def check_precision(candidates: Candidates) -> None:
         check_list(means[valid], radius[valid])
 
 
-def rows_for(candidates: Any, rows: Any, name: str) -> Rows:
+def rows_for(candidates: Any, rows: Any, name: str) -> Rows | Sparse:
     """Rows that can be compared with a single list."""
     check_candidates(candidates)
     check_single(candidates)
     check_precision(candidates)
-    rows = inputs.as_queries(rows, name)
+    rows = inputs.as_queries(held(rows, name, min(2 / len(candidates.valid), 1)), name)
     inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

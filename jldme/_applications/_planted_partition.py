@@ -4,11 +4,12 @@ A planted vertex's row of the adjacency matrix has mean a/n on the set and b/n o
 can be read off the honest mean.
 """
 
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
@@ -16,14 +17,15 @@ from jldme._internal import inputs, loops
 from jldme._internal.programs import compiled
 from jldme._internal.records import public_record
 from jldme._internal.rows import as_working
+from jldme._internal.sparse import Sparse
+from jldme._internal.sparse_inputs import held
+from jldme._internal.stores import Stored
 from jldme._internal.transforms import in_one_program, launch
 from jldme._numerics import divide, matmul, norm
 from jldme._status import Status, first_failure
 from jldme.stages._decode import decode
 from jldme.stages._plan import make_plan
 
-# The dense matrix is then 1.6 GB in float32, and the search holds about three copies.
-MOST_SPARSE_VERTICES = 20_000
 _REESTIMATES = 3
 
 
@@ -45,15 +47,20 @@ class PlantedSets:
     status: Array
 
 
-def _as_adjacency(adjacency: Any) -> Array:
-    if hasattr(adjacency, "todense"):
-        if max(adjacency.shape) > MOST_SPARSE_VERTICES:
-            raise ValueError(
-                f"adjacency is sparse with {max(adjacency.shape):,} vertices, and would be made dense."
-                f" The limit is {MOST_SPARSE_VERTICES:,}. Pass a subgraph, or a dense array if it fits."
-            )
-        adjacency = adjacency.astype("float32").todense()
-    adjacency = inputs.as_floats(adjacency, "adjacency", ("n", "n"))
+def _from_networkx(graph: Any) -> Any:
+    """Vertices keep the graph's order. Weights and parallel edges count for nothing."""
+    if not len(graph):
+        raise ValueError("adjacency is a graph without vertices. Pass one that has some.")
+    return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=None) > 0
+
+
+def _as_adjacency(adjacency: Any, alpha: float) -> Array | Sparse:
+    if isinstance(adjacency, getattr(sys.modules.get("networkx"), "Graph", ())):
+        adjacency = _from_networkx(adjacency)
+    adjacency = held(adjacency, "adjacency", alpha)
+    if not isinstance(adjacency, Sparse):
+        whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
+        adjacency = inputs.as_floats(whole, "adjacency", ("n", "n"))
     if adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(
             f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
@@ -96,8 +103,8 @@ def planted_partition(
 
     Args:
         key: A PRNG key.
-        adjacency: `(n, n)`, with `adjacency[u, v]` for an edge from u to v. Dense, boolean, SciPy
-            sparse or JAX sparse. Sparse input is made dense, up to 20,000 vertices.
+        adjacency: `(n, n)`, dense or sparse, with `adjacency[u, v]` for an edge from u to v. Or a
+            networkx graph, whose vertices keep their order and whose weights are ignored.
         alpha: A lower bound on the planted fraction of the vertices.
         a: Either larger or smaller than b. Without the two, both are estimated for every entry.
         b: See a.
@@ -115,7 +122,7 @@ def planted_partition(
     """
     key = inputs.as_key(key)
     alpha, floor = inputs.as_alpha(alpha, min_alpha)
-    adjacency = _as_adjacency(adjacency)
+    adjacency = _as_adjacency(adjacency, floor)
     n = len(adjacency)
     inputs.check_config(config)
     plan, rates, alpha = (
@@ -135,8 +142,8 @@ def planted_partition(
     return result
 
 
-def _two_levels(mean: Array, alpha: Array) -> tuple[Array, Array]:
-    """The split of the coordinates into two levels of least squared error, as (high, low)."""
+def _upper_level(mean: Array, alpha: Array) -> Array:
+    """The higher side of the split of the coordinates into two levels of least squared error."""
     n = len(mean)
     values = jnp.sort(mean)
     below = jnp.arange(1, n + 1, dtype=mean.dtype)
@@ -144,61 +151,68 @@ def _two_levels(mean: Array, alpha: Array) -> tuple[Array, Array]:
     explained = divide(jnp.square(sums), below * (n - below))
     # A level with far fewer than alpha n vertices is a few hubs, not the planted set.
     cut = jnp.where(jnp.minimum(below, n - below) >= alpha * n / 2, explained, 0).argmax()
-    high = mean > values[cut]
-    return high, ~high
+    return mean > values[cut]
 
 
-def _read_set(
-    mean: Array, adjacency: Array, alpha: Array, rates: tuple[Array, Array] | None
+def _shares(sets: Array, dtype: Any) -> Array:
+    members = sets.astype(dtype)
+    return divide(members, members.sum(-1, keepdims=True))
+
+
+def _read_sets(
+    means: Array, adjacency: Any, alpha: Array, rates: tuple[Array, Array] | None
 ) -> Array:
     if rates is not None:
         a, b = rates
-        return jnp.sign(a - b) * (mean - (a + b) / (2 * len(mean))) > 0
+        return jnp.sign(a - b) * (means - (a + b) / (2 * len(adjacency))) > 0
     # Of the two levels, the planted one is that whose own rows reproduce the split.
-    high, low = _two_levels(mean, alpha)
-    sides = jnp.stack([high, low]).astype(mean.dtype)
-    sides = divide(sides, sides.sum(-1, keepdims=True))
+    high = jax.vmap(_upper_level, (0, None))(means, alpha)
+    sides = _shares(jnp.stack([high, ~high]), means.dtype)
     contrast = sides[0] - sides[1]
-    misfit = jnp.abs(matmul(matmul(sides, adjacency) - mean[None], contrast))
-    return jnp.where(misfit[0] <= misfit[1], high, low)
+    along = matmul(adjacency, contrast.T).T
+    misfit = jnp.abs((sides * along[None]).sum(-1) - (means * contrast).sum(-1)[None])
+    return high == (misfit[0] <= misfit[1])[:, None]
 
 
 def _sets_from(
-    means: Array, valid: Array, adjacency: Array, alpha: Array, rates: Any
+    means: Array, valid: Array, adjacency: Array | Sparse, alpha: Array, rates: Any
 ) -> tuple[Array, Array]:
     """Each entry's set, as read and as re-estimated from its own rows, and which are new."""
-    adjacency = jnp.where(jnp.isfinite(adjacency), adjacency, 0)
-    read = jax.vmap(lambda mean: _read_set(mean, adjacency, alpha, rates))
+    if not isinstance(adjacency, Sparse):
+        adjacency = jnp.where(jnp.isfinite(adjacency), adjacency, 0)
 
     def reestimate(_: int, sets: Array) -> Array:
-        members = sets.astype(means.dtype)
-        return read(matmul(divide(members, members.sum(-1, keepdims=True)), adjacency))
+        return _read_sets(matmul(_shares(sets, means.dtype), adjacency), adjacency, alpha, rates)
 
-    first = read(means)
+    first = _read_sets(means, adjacency, alpha, rates)
     # Re-estimation makes a model graph exact but can ruin a real one, so both versions are listed.
     sets = jnp.concatenate([loops.fori_loop(0, _REESTIMATES, reestimate, first), first])
     valid = jnp.tile(valid, 2) & sets.any(-1)
-    signs = jnp.where(sets, 1, -1).astype(means.dtype)
-    same = matmul(signs, signs.T) == sets.shape[1]
+    same = lax.map(lambda one: (sets == one[None]).all(-1), sets)
     return sets, valid & ~jnp.tril(same & valid[None], -1).any(-1)
 
 
 @compiled
-def _of_length_one(adjacency: Array) -> Array:
+def _of_length_one(adjacency: Array | Sparse) -> Array | Sparse:
     """Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
 
     Planted rows are alike in length, so in the model this only changes the two levels' scale.
     """
+    if isinstance(adjacency, Sparse):
+        adjacency = adjacency.over(adjacency.sizes)
+        return adjacency.over(jnp.sqrt(adjacency.squares()))
     return divide(adjacency, norm(adjacency)[:, None])
 
 
-def _planted_sets(found: Candidates, adjacency: Array, alpha: Array, rates: Any) -> PlantedSets:
+def _planted_sets(
+    found: Candidates, adjacency: Array | Sparse, alpha: Array, rates: Any
+) -> PlantedSets:
     sets, new = _sets_from(found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
     status = first_failure(
         (found.status != Status.SUCCESS, found.status), (bad_rates, Status.BAD_INPUT)
     )
-    new &= status == Status.SUCCESS
+    new &= jnp.logical_not(bad_rates)
     size = new.sum(dtype=jnp.int32)
     valid, order = jnp.arange(len(new)) < size, jnp.argsort(~new)
     return PlantedSets(

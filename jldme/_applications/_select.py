@@ -11,8 +11,10 @@ from jldme._candidates import Candidates
 from jldme._internal import inputs
 from jldme._internal.programs import compiled
 from jldme._internal.rows import all_rows, on_device, working_dtype
+from jldme._internal.sparse import Sparse
 from jldme._internal.transforms import in_one_program
 from jldme._numerics import divide, matmul, norm, usable_rows
+from jldme.stages._subspace import basis_of, coordinates
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -24,7 +26,7 @@ def select(candidates: Candidates, trusted: Any) -> Array:
 
     Args:
         candidates: A single list.
-        trusted: `(m, d)` honest rows. Those that are not finite are ignored.
+        trusted: `(m, d)` honest rows, dense or sparse. Those that are not finite are ignored.
 
     Returns:
         A scalar index. It is -1 if the list is empty, or if no row is finite under tracing. That
@@ -38,11 +40,9 @@ def select(candidates: Candidates, trusted: Any) -> Array:
         True
     """
     trusted = rows_for(candidates, trusted, "trusted")
-    arguments = (
-        candidates.means,
-        candidates.valid,
-        all_rows(trusted, working_dtype(candidates.means.dtype)),
-    )
+    dtype = working_dtype(candidates.means.dtype)
+    rows = trusted.astype(dtype) if isinstance(trusted, Sparse) else all_rows(trusted, dtype)
+    arguments = candidates.means, candidates.valid, rows
     index, any_usable = in_one_program(*lax.stop_gradient(arguments), function=_tournament)
     if not inputs.is_traced(any_usable) and not jax.device_get(any_usable):
         raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
@@ -73,7 +73,12 @@ def entry_or_nan(means: Array, index: Array) -> Array:
     return jnp.where(index >= 0, means[index], jnp.nan)
 
 
-def _tournament(means: Array, valid: Array, trusted: Array) -> tuple[Array, Array]:
+def _tournament(means: Array, valid: Array, trusted: Array | Sparse) -> tuple[Array, Array]:
+    if isinstance(trusted, Sparse):
+        # Every match is decided within the list's span.
+        means = jnp.where(valid[:, None], means, 0)
+        basis = basis_of(means)
+        means, trusted = matmul(means, basis), coordinates(trusted, basis)
     usable = usable_rows(trusted)
     count = usable.sum()
 

@@ -8,11 +8,12 @@ from jax import Array
 
 from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
-from jldme._certificate import _stages
+from jldme._certificate import _sparse, _stages
 from jldme._certificate._stages import Certificate, Listed, Settings
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
 from jldme._internal.rows import Rows, as_working, is_wide, on_device, working_dtype
+from jldme._internal.sparse import Sparse
 from jldme._internal.transforms import launch
 from jldme.stages._plan import make_plan
 
@@ -108,7 +109,7 @@ def certify(
         >>> data.error(found.means) < float(certificate.radius) / data.sigma < 2
         True
     """
-    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
+    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config, sparse=True)
     means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
     plan, dtype = make_plan(config, alpha, floor, X.shape[1]), working_dtype(X.dtype)
     if references is not None:
@@ -118,6 +119,7 @@ def certify(
     settings = Settings(plan, references, failure, float(np.finfo(dtype).eps) * rounded)
     listed = _as_listed(found, on_device(means, dtype))
     arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
-    result = launch(_stages.certify, *arguments, lockstep=config.vectorize, settings=settings)
+    stages = _sparse.certify if isinstance(X, Sparse) else _stages.certify
+    result = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
     inputs.raise_for_bad_input(result.status)
     return result

@@ -1,5 +1,7 @@
 """Rows about their entries, and what each entry's cell holds."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -87,24 +89,34 @@ def _totals(cells: Cells, values: Array, count: int) -> Array:
     return cell_sums(ones, cells.labels, count, values.sum(1))
 
 
-def _scatter_bounds(start: Array, cells: Cells, weights: Array, failure: Array) -> Array:
+def scatter_bounds(
+    start: Array, scatters: Callable[[Array, Array], Array], trace: Array, failure: Array
+) -> Array:
     """Upper bounds on the top eigenvalue of `sum_i w_i z_i z_i^T` in each cell, for c weightings.
 
-    `start` is Gaussian, of shape `(k, c, d)`. Each of the `(k, c)` bounds fails with that chance.
+    `start` is Gaussian, of shape `(k, c, d)`, and `scatters(vectors, scale)` multiplies such vectors
+    by those matrices over a `(k, c)` scale. Each of the `(k, c)` bounds fails with that chance.
     """
-    (count, kinds, d), z, labels = start.shape, cells.offsets, cells.labels
-    trace = _totals(cells, weights * jnp.square(z).sum(-1)[..., None], count)
     # At this scale no square overflows, and whatever underflows is far below sigma.
-    scale = jnp.maximum(trace, 1)
-    shares, ones = (weights / scale[labels][:, None]).mT, jnp.ones_like(labels, z.dtype)
+    d, scale = start.shape[-1], jnp.maximum(trace, 1)
 
-    def scatters(block: Array) -> Array:
-        along = matmul(block.T.reshape(start.shape)[labels], z.mT)
-        products = matmul(shares * along, z).reshape(len(z), -1)
-        return cell_sums(ones, labels, count, products).reshape(-1, d).T
+    def products(block: Array) -> Array:
+        return scatters(block.T.reshape(start.shape), scale).reshape(-1, d).T
 
-    krylov = lanczos(scatters, start.reshape(-1, d).T, _LANCZOS_STEPS)
-    bound = jnp.fmin(scale * top_eigenvalue_bound(krylov, failure).reshape(count, kinds), trace)
+    krylov = lanczos(products, start.reshape(-1, d).T, _LANCZOS_STEPS)
+    return jnp.fmin(scale * top_eigenvalue_bound(krylov, failure).reshape(trace.shape), trace)
+
+
+def _scatters_in_tiles(start: Array, cells: Cells, weights: Array, failure: Array) -> Array:
+    count, z, labels = len(start), cells.offsets, cells.labels
+
+    def scatters(vectors: Array, scale: Array) -> Array:
+        along = (weights / scale[labels][:, None]).mT * matmul(vectors[labels], z.mT)
+        products = matmul(along, z).reshape(len(z), -1)
+        return cell_sums(jnp.ones_like(labels, z.dtype), labels, count, products)
+
+    trace = _totals(cells, weights * jnp.square(z).sum(-1)[..., None], count)
+    bound = scatter_bounds(start, scatters, trace, failure)
     clipped = (jnp.abs(z) >= HORIZON).any(-1)[..., None]
     return jnp.where(_totals(cells, jnp.where(clipped, weights, 0), count) > 0, jnp.inf, bound)
 
@@ -131,5 +143,5 @@ def holdings(start: Array, cells: Cells, isolation: Array, failure: Array) -> Ho
     each = failure / (len(start) * len(THRESHOLDS))
     return Holdings(
         mass=_totals(cells, weights, len(start)),
-        scatter=_scatter_bounds(start, cells, weights, each),
+        scatter=_scatters_in_tiles(start, cells, weights, each),
     )

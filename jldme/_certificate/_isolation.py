@@ -14,11 +14,11 @@ _LEVELS = (2.0, 4.0, 8.0, 16.0, 64.0, 4096.0)
 # Rounding in the metric's own directions is split off by `(a - e)^2 >= (1 - g) a^2 - e^2 / g`.
 _SPLIT = 0.01
 # The metric gets so many blocks of directions, each found with the rows that the others have left.
-_ROUNDS, _DIRECTIONS = 2, 16
+ROUNDS, DIRECTIONS = 2, 16
 # A block is a random one times this power of the scatter, which leaves little of the noise.
-_POWER_STEPS = 2
+POWER_STEPS = 2
 # While those are found, a row's weight falls to 0 at this isolation.
-_THRESHOLD = 8.0
+THRESHOLD = 8.0
 
 
 @record
@@ -79,7 +79,7 @@ def isolation(cells: Cells, centres: Centres, references: References, metric: Me
     Products cancel far from their origin, so each cell sees the references from its own entry.
     """
     usable, error = usable_rows(references.rows), product_error(cells.offsets)
-    safe = 1 - error * (1 + error * metric.rank * 4 * (_ROUNDS + 1) / _SPLIT)
+    safe = 1 - error * (1 + error * metric.rank * 4 * (ROUNDS + 1) / _SPLIT)
     square = references.square / (1 - _SPLIT)
 
     def seen_from(label: Array, _: _Seen | None = None) -> _Seen:
@@ -128,8 +128,8 @@ def fit_metric(
     Any metric keeps the claim true, so a pilot sample will do. Its isolations are returned too.
     """
     d = pilot.rows.shape[1]
-    z, width = cells.offsets.reshape(-1, d), min(_DIRECTIONS, d)
-    sketches = gaussian(key, (_ROUNDS, d, width), z.dtype)
+    z, width = cells.offsets.reshape(-1, d), min(DIRECTIONS, d)
+    sketches = gaussian(key, (ROUNDS, d, width), z.dtype)
 
     def as_metric(blocks: Array, parts: Array) -> Metric:
         directions = blocks.transpose(1, 0, 2).reshape(d, -1)
@@ -138,16 +138,16 @@ def fit_metric(
     def add_directions(state: _Fit, i: Array) -> tuple[_Fit, None]:
         metric = as_metric(state.blocks, 1 + i.astype(z.dtype))
         scores = isolation(cells, centres, pilot, metric)
-        weights = soft_weights(scores, _THRESHOLD).reshape(-1, 1)
+        weights = soft_weights(scores, THRESHOLD).reshape(-1, 1)
 
         def power_step(_: int, block: Array) -> Array:
             block = matmul((weights * matmul(z, block)).T, z).T
             return divide(block, norm(block.ravel()))
 
         # The last turn only scores: its block has no place, and is dropped.
-        block = loops.fori_loop(0, _POWER_STEPS, power_step, sketches[i])
+        block = loops.fori_loop(0, POWER_STEPS, power_step, sketches[i])
         return _Fit(blocks=state.blocks.at[i].set(block, mode="drop"), scores=scores), None
 
     start = _Fit(blocks=0 * sketches, scores=0 * cells.offsets[..., 0])
-    end, _ = loops.scan(add_directions, start, jnp.arange(_ROUNDS + 1))
-    return as_metric(end.blocks, jnp.asarray(1 + _ROUNDS, z.dtype)), end.scores
+    end, _ = loops.scan(add_directions, start, jnp.arange(ROUNDS + 1))
+    return as_metric(end.blocks, jnp.asarray(1 + ROUNDS, z.dtype)), end.scores

@@ -30,7 +30,7 @@ from jldme.stages._plan import SLACK, Plan, alpha_faults
 from jldme.stages._sample import sample_places
 
 # A list depends on its key's `split`, so this stream is apart from it even if the key is the same.
-_STREAM = 0x63657274
+STREAM = 0x63657274
 # A scatter is bounded block by block, and is too high where a block has few rows of a cell.
 _SAMPLES_IN_A_BLOCK = 16
 # A reference row is work for every other row, so it counts as at least so many values.
@@ -90,7 +90,7 @@ class Listed:
 
 
 @record
-class _Claim:
+class Claim:
     """What is to be certified, with harmless values in place of bad ones.
 
     Attributes:
@@ -132,17 +132,35 @@ class _Draws:
 class _Given:
     """What every block needs. `blocks` is their number, and the second of the `starts` is theirs."""
 
-    claim: _Claim
+    claim: Claim
     guess: _Guess
     references: Array
     starts: Array
     blocks: Any
 
 
+@record
+class Survey:
+    """A certificate's fields, and the `centres` that it was made for."""
+
+    centres: Centres
+    radius: Array
+    status: Array
+    isolation: Array
+    unaccounted: Array
+
+
 def certify(
     key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
 ) -> Certificate:
-    def way_of_the_data(key: Array, X: Rows) -> Certificate:
+    fields = vars(survey(key, X, listed, alpha, sigma, settings=settings))
+    return Certificate(**{name: x for name, x in fields.items() if name != "centres"})
+
+
+def survey(
+    key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
+) -> Survey:
+    def way_of_the_data(key: Array, X: Rows) -> Survey:
         n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
         claim, draws, held = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
         guess = _guess(claim, draws, fetch(X, draws.pilot, dtype))
@@ -158,23 +176,13 @@ def certify(
         held, rows = fold(
             step, held, X, blocks, dtype=dtype, least=size, progress=settings.plan.config.progress
         )
-        return Certificate(**_end(claim, guess.centres, held), **rows)
+        return Survey(centres=guess.centres, **_end(claim, guess.centres, held), **rows)
 
     compile_ahead(way_of_the_data, key, X)
     return way_of_the_data(key, X)
 
 
-@compiled_briefly
-def _begin(
-    key: Array,
-    listed: Listed,
-    alpha: Array,
-    sigma: Array,
-    n: Array,
-    *,
-    size: int,
-    settings: Settings,
-) -> tuple[_Claim, _Draws, Holdings]:
+def as_claim(listed: Listed, alpha: Array, sigma: Array, n: Array, settings: Settings) -> Claim:
     rows, means = n.astype(alpha.dtype), listed.means
     slots = jnp.arange(len(means), dtype=jnp.int32)
     valid = usable_rows(means) & listed.valid & (slots < listed.size)
@@ -191,7 +199,7 @@ def _begin(
         valid=valid.at[0].max(~valid.any()),
         scale=as_scale(sigma + norm(settings.blur * means)),
     )
-    claim = _Claim(
+    return Claim(
         centres=centres,
         any_entry=valid.any(),
         alpha=alpha,
@@ -200,7 +208,21 @@ def _begin(
         members=jnp.ceil(alpha * rows * SLACK),
         status=status,
     )
-    keys = jax.random.split(jax.random.fold_in(key, _STREAM), 4)
+
+
+@compiled_briefly
+def _begin(
+    key: Array,
+    listed: Listed,
+    alpha: Array,
+    sigma: Array,
+    n: Array,
+    *,
+    size: int,
+    settings: Settings,
+) -> tuple[Claim, _Draws, Holdings]:
+    claim, means = as_claim(listed, alpha, sigma, n, settings), listed.means
+    keys = jax.random.split(jax.random.fold_in(key, STREAM), 4)
     starts = gaussian(keys[2], (2, len(means), len(THRESHOLDS), means.shape[1]), means.dtype)
     pilot, references = jax.vmap(lambda key: sample_places(key, n, size))(keys[:2])
     nothing = jnp.zeros(starts.shape[1:3], means.dtype)
@@ -209,7 +231,7 @@ def _begin(
 
 
 @compiled
-def _guess(claim: _Claim, draws: _Draws, pilot: Array) -> _Guess:
+def _guess(claim: Claim, draws: _Draws, pilot: Array) -> _Guess:
     n, (size, d), centres = claim.n.astype(pilot.dtype), pilot.shape, claim.centres
     cells, members = share_out(pilot, centres), claim.members * jnp.minimum(size / n, 1)
     references, rank = all_references(pilot, members), jnp.clip(n - 1, 1, d)
@@ -219,7 +241,7 @@ def _guess(claim: _Claim, draws: _Draws, pilot: Array) -> _Guess:
     return _Guess(metric=metric, centres=fewer)
 
 
-def _references(claim: _Claim, rows: Array, failure: float) -> References:
+def _references(claim: Claim, rows: Array, failure: float) -> References:
     hits = claim.members * len(rows) / claim.n.astype(rows.dtype)
     exact = claim.n <= len(rows)
     return choose(exact, all_references(rows, claim.members), drawn_references(rows, hits, failure))
@@ -250,8 +272,7 @@ def _add_block(
     return jax.tree.map(jnp.add, held, more), rows
 
 
-@compiled_briefly
-def _end(claim: _Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
+def verdict(claim: Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
     radius = least_radius(centres, held, claim.members, claim.sigma)
     status = first_failure(
         (claim.status != Status.SUCCESS, claim.status), (radius < 0, Status.NO_PLAUSIBLE_SET)
@@ -260,3 +281,6 @@ def _end(claim: _Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
         "radius": jnp.where(claim.any_entry & (status == Status.SUCCESS), radius, jnp.inf),
         "status": status,
     }
+
+
+_end = compiled_briefly(verdict)

@@ -15,6 +15,7 @@ from jldme._internal import loops
 from jldme._internal.messages import show_progress
 from jldme._internal.records import record
 from jldme._internal.rows import Rows, fetch, padded_size, padding, place_of
+from jldme._internal.sparse import Sparse
 
 T = TypeVar("T")
 
@@ -97,7 +98,7 @@ def stream(
 def fold(
     step: Callable[[T, Any, Any], tuple[T, Any]],
     state: T,
-    X: Rows | jax.ShapeDtypeStruct,
+    X: Rows | Sparse | jax.ShapeDtypeStruct,
     blocks: Blocks,
     *,
     dtype: Any,
@@ -108,6 +109,8 @@ def fold(
 
     A step returns the next state, and a tree of vectors with a value for each row, which are joined.
     """
+    if isinstance(X, Sparse):
+        return step(state, X, np.int32(len(X)))
     if isinstance(X, jax.ShapeDtypeStruct):
         shape = blocks.padded_size(X.shape[1], least), X.shape[1]
         state, values = step(state, jax.ShapeDtypeStruct(shape, dtype), np.int32(0))

@@ -97,7 +97,9 @@ def not_rectangular(value: Any, name: str, error: Exception) -> ValueError:
 def host_array(value: Any, name: str) -> np.ndarray:
     """The array, without a copy if it is one. A memory map stays on disk."""
     if hasattr(value, "todense"):
-        raise TypeError(f"{name} must be dense, not {type(value).__name__}. Pass {name}.todense().")
+        raise TypeError(
+            f"{name} must be dense here, not {type(value).__name__}. Pass {name}.todense()."
+        )
     try:
         return _without_objects(np.asarray(missing_as_nan(value)))
     except NotNumbers as error:

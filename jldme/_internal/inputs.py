@@ -26,6 +26,8 @@ from jldme._internal.rows import (
     out_of_host_memory,
     working_dtype,
 )
+from jldme._internal.sparse import Sparse
+from jldme._internal.sparse_inputs import held
 from jldme._internal.stores import Stored
 from jldme._status import Status
 
@@ -138,8 +140,10 @@ def count_axes(value: Any) -> int | None:
     return getattr(value, "ndim", None)
 
 
-def as_queries(X: Any, name: str) -> Rows:
+def as_queries(X: Any, name: str) -> Any:
     """Rows that are each judged alone, so that none can be a reason to refuse the others."""
+    if isinstance(X, Sparse):
+        return X
     X = _as_real(Stored(X) if Stored.fits(X) else X, name, ("rows", "columns"))
     if len(X) > MOST_ROWS:
         raise ValueError(
@@ -148,9 +152,9 @@ def as_queries(X: Any, name: str) -> Rows:
     return X
 
 
-def as_data(X: Any, alpha: float) -> Rows:
+def as_data(X: Any, alpha: float, *, sparse: bool = False) -> Any:
     """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
-    X = as_queries(X, "X")
+    X = as_queries(held(X, "X", alpha, judged=True) if sparse else X, "X")
     if is_narrowed(X):
         check_resolution(jax.device_get(X), "X", alpha)
     return X
@@ -250,12 +254,12 @@ def check_config(config: Any) -> None:
 
 
 def as_problem(
-    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any
-) -> tuple[Array, Rows, float | Array, float]:
+    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any, *, sparse: bool = False
+) -> tuple[Array, Any, float | Array, float]:
     """The arguments of `output_list`: the key, X, alpha, and the alpha that shapes are sized for."""
     key = as_key(key)
     alpha, floor = as_alpha(alpha, min_alpha)
-    X = as_data(X, alpha=floor)
+    X = as_data(X, alpha=floor, sparse=sparse)
     check_config(config)
     if isinstance(alpha, float) and alpha * len(X) < 1 - 1e-6:
         raise ValueError(
@@ -271,7 +275,7 @@ def as_problem(
     return key, X, alpha, floor
 
 
-def check_columns(rows: Rows, name: str, columns: int, owner: str) -> None:
+def check_columns(rows: Rows | Sparse, name: str, columns: int, owner: str) -> None:
     if rows.shape[-1] != columns:
         raise ValueError(
             f"{name} has {rows.shape[-1]} columns, but {owner} has {columns}. They must match."

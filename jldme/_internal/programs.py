@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jldme._internal import loops
+
 T = TypeVar("T")
 
 # A decoding uses about a dozen programs, which take about 2,500 mappings in all.
@@ -170,8 +172,9 @@ class compiled_briefly(compiled[T]):
 def compile_ahead(function: Callable[..., Any], *arrays: Any) -> None:
     """Walk through a direct call with shapes alone, which starts to compile all of its programs."""
     # That would be in vain for arguments that are committed to a device.
-    if is_direct(arrays) and not any(getattr(x, "committed", False) for x in arrays):
-        function(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
+    leaves = jax.tree.leaves(arrays)
+    if is_direct(leaves) and not any(getattr(x, "committed", False) for x in leaves):
+        function(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays))
 
 
 def in_stretches(loop: Callable[[T, Any], T], state: T, turns: int, work: float) -> T:
@@ -184,4 +187,19 @@ def in_stretches(loop: Callable[[T, Any], T], state: T, turns: int, work: float)
     length = max(int(_STRETCH // work), 1)
     for start in range(0, turns, length):
         state = jax.block_until_ready(loop(state, np.int32(start + length)))
+    return state
+
+
+def repeat(step: Callable[[T], T], state: T) -> T:
+    """Apply a function that is made of programs while the state is `going`."""
+
+    def going(state: Any) -> Any:
+        return state.going
+
+    if isinstance(going(state), jax.ShapeDtypeStruct):
+        return step(state)
+    if not is_direct(state):
+        return loops.while_loop(going, step, state)
+    while jax.device_get(going(state)):
+        state = step(state)
     return state

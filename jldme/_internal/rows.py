@@ -124,7 +124,7 @@ def first_rows(rows: Array, n: int) -> Rows:
     return jax.device_put(first, place) if place else first
 
 
-def as_working(number: float | Array, X: Rows) -> Any:
+def as_working(number: float | Array, X: Any) -> Any:
     """A scalar in the working type of X."""
     dtype = working_dtype(X.dtype)
     return number.astype(dtype) if isinstance(number, Array) else dtype.type(number)

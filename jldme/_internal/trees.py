@@ -19,6 +19,7 @@ from jldme._internal.messages import warn
 from jldme._internal.programs import compiled
 from jldme._internal.resolution import check_resolution
 from jldme._internal.rows import Rows, is_wide, on_device, working_dtype
+from jldme._internal.sparse_inputs import is_sparse
 from jldme._internal.transforms import in_one_program
 
 # A list of so many trees that are all alike is taken for one tree from each client.
@@ -192,7 +193,7 @@ def flatten(
 
     With an `alpha` the rows are to be decoded, and that part of them must survive the working type.
     """
-    located, structure = jax.tree.flatten_with_path(tree)
+    located, structure = jax.tree.flatten_with_path(tree, is_leaf=is_sparse)
     if not located:
         raise ValueError(f"{name} has no leaves. Pass a tree of arrays.")
     paths = tuple(jax.tree_util.keystr(path) for path, _ in located)

@@ -7,6 +7,7 @@ from jax import Array
 from jldme._config import DEFAULT, Config
 from jldme._internal import inputs
 from jldme._internal.rows import as_working
+from jldme._internal.sparse import Sparse
 from jldme._internal.transforms import launch
 from jldme._robust_mean import _stages
 from jldme._robust_mean._search import sample_size
@@ -54,9 +55,11 @@ def robust_mean(
         (True, 0.0)
     """
     alpha, floor = as_majority(alpha)
-    key, X = inputs.as_key(key), inputs.as_data(X, alpha=floor)
+    key, X = inputs.as_key(key), inputs.as_data(X, alpha=floor, sparse=True)
     inputs.check_config(config)
     size = sample_size(len(X), X.shape[1], alpha if isinstance(alpha, float) else None)
+    # Sparse rows have too many columns for a sample.
+    size = len(X) if isinstance(X, Sparse) else size
     arguments = key, X, as_working(alpha, X)
     result = launch(
         _stages.robust_mean, *arguments, lockstep=config.vectorize, size=size, config=config

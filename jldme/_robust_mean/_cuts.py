@@ -11,6 +11,7 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
+from jldme._internal.sparse import Offsets
 from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._filter import Fit
 from jldme._robust_mean._spectrum import COLUMNS, median, spectrum
@@ -35,7 +36,7 @@ class Cuts:
     centres: Array
     limits: Array
 
-    def keep(self, rows: Array) -> Array:
+    def keep(self, rows: Array | Offsets) -> Array:
         columns = self.sketches.transpose(1, 0, 2).reshape(rows.shape[1], -1)
         squares = jnp.square(matmul(rows, columns) - self.centres.reshape(1, -1))
         scores = matmul(squares, np.repeat(np.eye(MOST_CUTS, dtype=rows.dtype), COLUMNS, axis=0))
@@ -69,7 +70,7 @@ class _Cutting:
 
 
 def find_cuts(
-    key: Array, rows: Array, kept: Array, fewest: Array, trace: Array
+    key: Array, rows: Array | Offsets, kept: Array, fewest: Array, trace: Array
 ) -> tuple[Cuts, Fit]:
     """The cuts, and the fit of the `kept` rows that pass. They leave no fewer than `fewest`.
 
@@ -95,7 +96,7 @@ def find_cuts(
     start = _Cutting(
         cuts=Cuts(sketches=sketches, centres=sketches[:, 0], limits=sketches[:, 0, 0] + jnp.inf),
         kept=kept,
-        fit=Fit(weights=kept, mean=rows[0], variance=kept[0]),
+        fit=Fit(weights=kept, mean=sketches[0, :, 0], variance=kept[0]),
         turns=jnp.int32(0),
         cut=jnp.array(True),
     )

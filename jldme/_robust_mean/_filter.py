@@ -11,6 +11,7 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record
+from jldme._internal.sparse import Offsets
 from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._spectrum import spectrum
 from jldme._weights import cheapest, find_level
@@ -52,7 +53,7 @@ class _Path:
 
 
 def least_variance(
-    key: Array, rows: Array, weights: Array, first: Fit, eps: Array
+    key: Array, rows: Array | Offsets, weights: Array, first: Fit, eps: Array
 ) -> tuple[Fit, Array]:
     """The best of `first` and the path from these weights, and whether the path came to its end.
 

@@ -1,17 +1,20 @@
 """The search for one mean, on a sample: the warm start, the filter, the cuts and their leash."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal.records import choose, record
+from jldme._internal.records import choose, record, take
 from jldme._internal.rows import padded_size
-from jldme._numerics import as_scale, divide, matmul, usable_rows, weighted_mean
+from jldme._internal.sparse import Offsets, Sparse
+from jldme._numerics import as_scale, divide, matmul, norm, usable_rows, weighted_mean
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
+from jldme._weights import as_uniform, cheapest, draw
 from jldme.stages._parts import Problem
 from jldme.stages._plan import Plan
 from jldme.stages._warm_start import draw_probes, warm_start
@@ -52,8 +55,12 @@ class _Ball:
     scale: Array
     radius: Array
 
-    def rows(self, X: Array) -> tuple[Array, Array]:
+    def rows(self, X: Array | Sparse) -> tuple[Array | Offsets, Array]:
         """The rows, which are zero outside, and which are inside."""
+        if isinstance(X, Sparse):
+            origin, scale = self.origin[None], self.scale[None]
+            inside = X.distances(origin)[:, 0] / self.scale <= self.radius
+            return Offsets.of(X, jnp.where(inside, 0, -1).astype(jnp.int32), origin, scale), inside
         rows = (X - self.origin[None]) * (1 / self.scale)
         inside = usable_rows(X) & (jnp.square(rows).sum(-1) <= self.radius**2)
         return jnp.where(inside[:, None], rows, 0), inside
@@ -77,21 +84,44 @@ class Finding:
     ended: Array
 
 
-def _first_fit(keys: Array, X: Array, budget: Array, eps: Array, rank: Array) -> tuple[_Ball, Fit]:
-    """The paper's warm start. Its trace cost sets the scale, and stands in for its top variance."""
-    plan = Plan(Config(), 1, X.shape[1], even=False)
-    problem = Problem(X=X, budget=budget, rank=rank, guess=rank, plan=plan)
-    start = warm_start(problem, draw_probes(keys, X, budget))
-    origin, radius = weighted_mean(X, start.weights), _HORIZON * jnp.sqrt(rank / eps)
-    ball = _Ball(origin=origin, scale=as_scale(start.root), radius=radius)
-    weights, variance = (
-        divide(start.weights, start.weights.sum()),
-        jnp.square(start.root / ball.scale),
-    )
-    return ball, Fit(weights=weights, mean=0 * origin, variance=variance)
+def _warm_start(
+    keys: Array, X: Array | Sparse, budget: Array, rank: Array
+) -> tuple[Array, Array, Array]:
+    """The weights of the paper's warm start, their mean, and the root of their trace cost."""
+    if not isinstance(X, Sparse):
+        plan = Plan(Config(), 1, X.shape[1], even=False)
+        problem = Problem(X=X, budget=budget, rank=rank, guess=rank, plan=plan)
+        start = warm_start(problem, draw_probes(keys, X, budget))
+        return start.weights, weighted_mean(X, start.weights), start.root
+
+    def nearest(lengths: Array) -> tuple[Array, Array]:
+        weights = cheapest(jnp.minimum(lengths, jnp.finfo(X.dtype).max), budget, rough=True)
+        return weights, norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
+
+    # One sweep measures all probes, so none needs a bound.
+    probes = X.dense(draw(budget, as_uniform(keys, X.dtype)))
+    weights, roots = jax.lax.map(nearest, X.distances(probes).T)
+    weights, probe, root = take((weights, probes, roots), roots.argmin())
+    labels, scale = jnp.where(weights > 0, 0, -1).astype(jnp.int32), as_scale(root)
+    offsets = Offsets.of(X, labels, probe[None], scale[None])
+    return weights, probe + scale * matmul(divide(weights, weights.sum()), offsets), root
 
 
-def search(key: Array, X: Array, eps: Array, n: Array) -> Finding:
+def _first_fit(keys: Array, X: Any, budget: Array, eps: Array, rank: Array) -> tuple[_Ball, Fit]:
+    """The warm start's trace cost sets the scale, and stands in for its top variance."""
+    weights, origin, root = _warm_start(keys, X, budget, rank)
+    ball = _Ball(origin=origin, scale=as_scale(root), radius=_HORIZON * jnp.sqrt(rank / eps))
+    variance = jnp.square(root / ball.scale)
+    return ball, Fit(weights=divide(weights, weights.sum()), mean=0 * origin, variance=variance)
+
+
+def _squared_distances(rows: Array | Offsets, point: Array) -> Array:
+    if isinstance(rows, Offsets):
+        return rows.squared_distances(point)
+    return jnp.square(rows - point[None]).sum(-1)
+
+
+def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
     """X is a sample of n rows, or all of them and padding. A part `eps > 0` of those n is hostile."""
     size, usable = jnp.minimum(n, len(X)).astype(X.dtype), usable_rows(X).astype(X.dtype)
     sampling = jnp.where(n > len(X), 1 / size, 0)
@@ -103,7 +133,7 @@ def search(key: Array, X: Array, eps: Array, n: Array) -> Finding:
     rows, inside = ball.rows(X)
     inside, fewest = inside.astype(X.dtype), (1 - allowance(eps)) * size
     robust, ended = least_variance(keys[0], rows, inside / size, first, eps)
-    trace = matmul(robust.weights, jnp.square(rows - robust.mean[None]).sum(-1))
+    trace = matmul(robust.weights, _squared_distances(rows, robust.mean))
     cuts, plain = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (plain.variance <= _TRUSTED * robust.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, plain, robust)

@@ -13,6 +13,7 @@ from jldme._internal.inputs import LARGEST_ALPHA
 from jldme._internal.programs import compile_ahead, compiled, compiled_briefly
 from jldme._internal.records import public_record, record
 from jldme._internal.rows import Rows, fetch
+from jldme._internal.sparse import Sparse
 from jldme._numerics import divide, matmul, norm, usable_rows
 from jldme._robust_mean._search import Finding, search
 from jldme._status import Status, first_failure
@@ -45,11 +46,15 @@ class _Totals:
     usable: Array
 
 
-def robust_mean(key: Array, X: Rows, alpha: Array, *, size: int, config: Config) -> RobustMean:
-    def way_of_the_data(key: Array, X: Rows) -> RobustMean:
+def robust_mean(
+    key: Array, X: Rows | Sparse, alpha: Array, *, size: int, config: Config
+) -> RobustMean:
+    def way_of_the_data(key: Array, X: Rows | Sparse) -> RobustMean:
         n, dtype = np.int32(len(X)), alpha.dtype
         places, key = _draw(key, n, size=size)
-        found, totals = _search(key, fetch(X, places, dtype), alpha, n)
+        found, totals = _search(
+            key, X if isinstance(X, Sparse) else fetch(X, places, dtype), alpha, n
+        )
         step, progress = functools.partial(_add_block, found), config.progress
         totals, kept = fold(step, totals, X, cut(X), dtype=dtype, least=1, progress=progress)
         return _end(found, totals, places, kept, alpha)

@@ -1,7 +1,7 @@
 """Symmetric operators: a dense matrix, or a function that multiplies a block of columns."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +26,7 @@ def gram(rows: Array, weights: Array) -> Array:
     return matmul((weights[:, None] * rows).T, rows)
 
 
-def second_moment(rows: Array, weights: Array, dense: bool) -> Operator:
+def second_moment(rows: Any, weights: Array, dense: bool) -> Operator:
     """`gram(rows, weights)`, as an array or as a function."""
     if dense:
         return gram(rows, weights)

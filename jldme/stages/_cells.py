@@ -17,11 +17,11 @@ from jldme.stages._moments import cell_maxima, cell_sums
 from jldme.stages._nearest import nearest_entry, residuals
 from jldme.stages._shortlist import Shortlist
 
-_MOST_STEPS = 12
+MOST_STEPS = 12
 # The cells rest when fewer than this part of the rows change sides.
 _AT_REST = 0.02
 # A cell reaches this far beyond its farthest row. So it follows a tail, and stops at a gap.
-_GROWTH = 1.25
+GROWTH = 1.25
 
 
 @record
@@ -52,7 +52,7 @@ def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entri
         # The spread is taken to keep its proportion to the radius.
         spread=radius * divide(cells.spread, cells.radius),
         bound=radius,
-        reach=scale * (_GROWTH * farthest + jnp.sqrt(moved)),
+        reach=scale * (GROWTH * farthest + jnp.sqrt(moved)),
     ), labels
 
 
@@ -70,7 +70,7 @@ def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
 
     nowhere = jnp.full(len(X), -1, jnp.int32)
     start = _Lloyd(cells=cores, labels=nowhere, changed=jnp.array(True), steps=jnp.int32(0))
-    end = loops.while_loop(lambda state: state.changed & (state.steps < _MOST_STEPS), step, start)
+    end = loops.while_loop(lambda state: state.changed & (state.steps < MOST_STEPS), step, start)
     return end.cells, end.labels
 
 

@@ -15,6 +15,7 @@ from jldme._candidates import Candidates, pack
 from jldme._internal.blocks import cut, fold
 from jldme._internal.programs import compile_ahead, compiled, compiled_briefly, in_stretches
 from jldme._internal.rows import Rows, all_rows, fetch, first_rows
+from jldme._internal.sparse import Sparse
 from jldme._numerics import usable_rows
 from jldme._status import Status, first_failure
 from jldme.stages import _paper, _span
@@ -29,6 +30,7 @@ from jldme.stages._sample import SearchSample, safe_alpha, sample_places
 from jldme.stages._scores import measured
 from jldme.stages._shortlist import Shortlist, choose_nodes
 from jldme.stages._tree import grow
+from jldme.stages._turns import in_turns
 
 # A spread is bounded block by block, and is too high where a block has few rows of an entry.
 _SAMPLES_IN_A_BLOCK = 16
@@ -45,8 +47,10 @@ def way_of_the_data(key: Array, X: Rows, *, alpha: Array, plan: Plan) -> Candida
     return cover(sample, cores, listed)
 
 
-def decode(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> Candidates:
-    """The list. Where columns far outnumber rows, it is found in the rows' span."""
+def decode(key: Array, X: Rows | Sparse, alpha: Array, *, plan: Plan) -> Candidates:
+    """The list. It is found in subspaces if the rows are sparse, and in their span if they are few."""
+    if isinstance(X, Sparse):
+        return in_turns(decode, key, X, alpha, plan)
     width = _span.span_width(len(X), plan) if plan.fast else None
     if width:
         span, coordinates = _factor(all_rows(X, alpha.dtype, width), width=width)
@@ -159,7 +163,7 @@ def _settle(sample: SearchSample, cores: Entries) -> tuple[Entries, Array]:
 @compiled_briefly
 def _choose(sample: SearchSample, cells: Entries, labels: Array) -> Shortlist:
     X, alpha, slots = sample.rows, safe_alpha(sample), sample.plan.capacity
-    tree = grow(cells, measured(X, labels, cells), alpha)
+    tree = grow(cells, measured(X, labels, cells, sample.plan.projected), alpha)
     listed = choose_nodes(tree, alpha, rank_for(alpha, slots), slots)
     return joined_by_piece(X, labels, listed, sample.size.astype(X.dtype))
 

@@ -11,7 +11,7 @@ from jldme._numerics import matmul
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 
-_LANCZOS_STEPS = 8
+LANCZOS_STEPS = 8
 # Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
 _FEW_CELLS = 64
 # So they are for a matrix of this many entries, and quicker to compile.
@@ -96,7 +96,7 @@ def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments
         moment = means(kept * _along(rows, labels, block.T))
         return (moment - mean * (mean * block.T).sum(-1, keepdims=True)).T
 
-    krylov = lanczos(covariances, start.T, _LANCZOS_STEPS)
+    krylov = lanczos(covariances, start.T, LANCZOS_STEPS)
     variances = jnp.stack([trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)])
     radius, spread, bound = jnp.sqrt(jnp.clip(variances, 0, trace[None]))
     direction = krylov.expand(krylov.vectors[..., -1])

@@ -14,7 +14,8 @@ from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.blocks import map_rows
 from jldme._internal.records import choose, record
-from jldme._numerics import as_scale, matmul, product_error
+from jldme._internal.sparse import Sparse
+from jldme._numerics import as_scale, matmul, product_error, usable_rows
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -126,7 +127,7 @@ def nearest_entry(
         _NEIGHBOURHOOD * jnp.maximum(gaps, width[:, None]) < extent[:, None]
     )
 
-    def labels_of(rows: Array, own: Array | None) -> Array:
+    def nearest(rows: Array, own: Array | None) -> Array:
         rough = _by_products(rows, entries, valid, scale, own)
         if not long:
             return rough
@@ -141,7 +142,7 @@ def nearest_entry(
         start = dataclasses.replace(_no_labels(rows), labels=rough)
         return loops.fori_loop(0, jnp.where(count > 1, count, 0), try_rival, start).labels
 
-    return map_rows(labels_of, X, own) if long or X.size > _UNBATCHED else labels_of(X, own)
+    return map_rows(nearest, X, own) if long or X.size > _UNBATCHED else nearest(X, own)
 
 
 def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[Array, Array, Array]:
@@ -154,3 +155,14 @@ def residuals(X: Array, labels: Array, entries: Entries | Candidates) -> tuple[A
     rows = jnp.where(jnp.abs(rows) < 2, rows, 2)
     squares = jnp.square(rows).sum(-1)
     return rows, squares, jnp.where(squares <= 1, labels, -1)
+
+
+def labels_of(found: Candidates, X: Array | Sparse) -> Array:
+    """The nearest group that reaches each row, or -1."""
+    if isinstance(X, Sparse):
+        distances = X.distances(jnp.where(found.valid[:, None], found.means, 0))
+        inside = found.is_group[None] & (distances <= found.reach[None])
+        distances = jnp.where(inside, jnp.maximum(distances, _core(found)[None]), jnp.inf)
+        return jnp.where(inside.any(-1), distances.argmin(-1), -1).astype(jnp.int32)
+    labels = jnp.where(usable_rows(X), nearest_entry(X, found, found.is_group), -1)
+    return residuals(X, labels, found)[2]

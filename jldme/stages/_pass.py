@@ -22,7 +22,7 @@ from jldme.stages._shortlist import Shortlist
 # Only a piece this much heavier than alpha can hold the inliers and rows to spare.
 _SURPLUS = 1.01
 # A group reaches at least this many spreads beyond its radius, for rows that it has not seen.
-_TAIL = 4.0
+TAIL = 4.0
 
 
 @record
@@ -98,6 +98,6 @@ def end_pass(listed: Shortlist, totals: Totals, n: Array) -> Shortlist:
     count = totals.rows.astype(totals.alpha.dtype)
     pieces = dataclasses.replace(totals.pieces, weight=count / n.astype(count.dtype), count=count)
     entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, pieces)
-    reach = jnp.maximum(listed.entries.reach, entries.radius + _TAIL * entries.spread)
+    reach = jnp.maximum(listed.entries.reach, entries.radius + TAIL * entries.spread)
     entries = dataclasses.replace(entries, reach=reach)
     return dataclasses.replace(listed, entries=entries, usable=totals.usable)

@@ -55,6 +55,7 @@ class Plan:
         dim: The number of columns.
         floor: That alpha, if alpha is traced. Concrete alphas with equal `units` share a program.
         even: Whether every budget is 0 or at least `2 / (alpha n)`.
+        projected: Whether the rows are coordinates of sparse ones.
     """
 
     config: Config
@@ -62,6 +63,7 @@ class Plan:
     dim: int
     floor: float = 0.0
     even: bool = True
+    projected: bool = False
 
     @property
     def fast(self) -> bool:

@@ -26,8 +26,12 @@ _DIP = 1.6
 Profile = Callable[[Array, Array, Array, Entries], tuple[Array, Array]]
 
 
-def measured(X: Array, labels: Array, cells: Entries) -> Profile:
-    """The profile of the rows themselves, given each row's leaf."""
+def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -> Profile:
+    """The profile of the rows themselves, given each row's leaf.
+
+    Any column of sparse rows parts a group cleanly, into those that have it and those that lack it.
+    So if the rows are `projected` from such, no side counts as thinner than in a typical direction.
+    """
     residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
 
     def profile(leaves: Array, direction: Array, gap: Array, sides: Entries) -> tuple[Array, Array]:
@@ -42,6 +46,8 @@ def measured(X: Array, labels: Array, cells: Entries) -> Profile:
         )
         squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / scale[:, None]), 0)
         deviations = jnp.minimum(scale * jnp.sqrt(squares.sum(-1) / sides.count), sides.radius)
+        if projected:
+            deviations = jnp.maximum(deviations, sides.radius / X.shape[1] ** 0.5)
         shares = deviations / as_scale(deviations.sum())
         windows = jnp.append(ends, gap * shares[0])[:, None]
         near = inside.any(0)[None] & (jnp.abs(along[None] - windows) < gap * shares.min() / 2)

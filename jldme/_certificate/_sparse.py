@@ -1,0 +1,171 @@
+"""A certificate for sparse rows. Isolation is taken in a subspace, and the scatters in all columns.
+
+The proof allows any metric and any cells, and a projection keeps a plausible set plausible.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._certificate import _stages
+from jldme._certificate._cells import (
+    HORIZON,
+    THRESHOLDS,
+    Centres,
+    Holdings,
+    label,
+    scatter_bounds,
+    soft_weights,
+)
+from jldme._certificate._isolation import DIRECTIONS, POWER_STEPS, ROUNDS, THRESHOLD
+from jldme._certificate._stages import Certificate, Claim, Listed, Settings, Survey
+from jldme._internal import loops
+from jldme._internal.programs import compile_ahead, compiled, repeat
+from jldme._internal.records import record
+from jldme._internal.sparse import Offsets, Sparse
+from jldme._numerics import divide, gaussian, matmul, norm, product_error
+from jldme.stages._subspace import basis_of, coordinates
+
+
+@record
+class _Round:
+    """The state between two surveys.
+
+    Attributes:
+        directions: `(1 + ROUNDS, DIRECTIONS, d)`. Random at first; each round refits one block.
+        labels, isolation, unaccounted: The rows', from the last survey.
+        valid: The entries that it chose to certify.
+        count: The number of surveys so far.
+        going: Whether there is another.
+    """
+
+    directions: Array
+    labels: Array
+    isolation: Array
+    unaccounted: Array
+    valid: Array
+    count: Array
+    going: Array
+
+
+def certify(
+    key: Array, X: Sparse, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
+) -> Certificate:
+    def one_round(key: Array, X: Sparse, claim: Claim, state: _Round) -> _Round:
+        own, rows, entries = _project(key, X, claim, state)
+        plan = dataclasses.replace(settings.plan, dim=rows.shape[1])
+        # Coordinates are rounded as the rows are long, and not as their offsets are.
+        narrow = dataclasses.replace(settings, plan=plan, blur=settings.blur + product_error(X))
+        survey = _stages.survey(own, rows, entries, alpha, sigma, settings=narrow)
+        return _refit(X, claim, state, rows, survey)
+
+    def all_rounds(key: Array, X: Sparse) -> Certificate:
+        claim, starts, state, key = _begin(key, X, listed, alpha, sigma, settings=settings)
+        state = repeat(functools.partial(one_round, key, X, claim), state)
+        return _end(starts, X, claim, state, failure=settings.failure / 2)
+
+    compile_ahead(all_rounds, key, X)
+    return all_rounds(key, X)
+
+
+@compiled
+def _begin(
+    key: Array, X: Sparse, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
+) -> tuple[Claim, Array, _Round, Array]:
+    claim = _stages.as_claim(listed, alpha, sigma, jnp.int32(len(X)), settings)
+    (k, d), keys = listed.means.shape, jax.random.split(jax.random.fold_in(key, _stages.STREAM), 3)
+    state = _Round(
+        directions=gaussian(keys[0], (1 + ROUNDS, DIRECTIONS, d), X.dtype),
+        labels=jnp.zeros(len(X), jnp.int32),
+        isolation=X.sizes,
+        unaccounted=X.usable,
+        valid=claim.centres.valid,
+        count=jnp.int32(0),
+        going=jnp.array(True),
+    )
+    return claim, gaussian(keys[1], (k, len(THRESHOLDS), d), X.dtype), state, keys[2]
+
+
+@compiled
+def _project(key: Array, X: Sparse, claim: Claim, state: _Round) -> tuple[Array, Array, Listed]:
+    """Each survey draws afresh, since its subspace depends on the draws before it."""
+    centres = claim.centres
+    basis = basis_of(centres.means, *state.directions)
+    entries = Listed(
+        means=matmul(centres.means, basis),
+        valid=centres.valid & claim.any_entry,
+        size=jnp.int32(len(centres.valid)),
+    )
+    return jax.random.fold_in(key, state.count), coordinates(X, basis), entries
+
+
+def _offsets(X: Sparse, centres: Centres, labels: Array, lengths: Array) -> Offsets:
+    return Offsets.of(X, jnp.where(lengths < HORIZON, labels, -1), centres.means, centres.scale)
+
+
+def _lengths(X: Sparse, centres: Centres, labels: Array) -> Array:
+    return X.distances(centres.means, labels) / centres.scale[labels]
+
+
+@compiled
+def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) -> _Round:
+    """A block turns to the directions in which rows that are not isolated stray from their entries."""
+    centres, labels, count = claim.centres, label(rows, survey.centres), state.count + 1
+    weights = soft_weights(survey.isolation, THRESHOLD)
+
+    def turned(labels: Array, directions: Array) -> Array:
+        lengths = jnp.where(weights > 0, _lengths(X, centres, labels), jnp.inf)
+        inside = (lengths < HORIZON) & (labels >= 0)
+        shares = jnp.where(inside, weights, 0)[:, None]
+        rows = X.only(inside).over(jnp.broadcast_to(claim.sigma, len(X)))
+        means = jnp.clip(centres.means / claim.sigma, -(HORIZON**2), HORIZON**2)
+        cells = (labels[None] == jnp.arange(len(means), dtype=labels.dtype)[:, None]).astype(
+            X.dtype
+        )
+
+        def power_step(_: int, block: Array) -> Array:
+            along = shares * (matmul(rows, block) - matmul(means, block)[labels])
+            along = divide(along, norm(along.ravel()))
+            block = matmul(along.T, rows).T - matmul(means.T, matmul(cells, along))
+            return divide(block, norm(block.ravel()))
+
+        block = loops.fori_loop(0, POWER_STEPS, power_step, directions[count].T)
+        return directions.at[count].set(jnp.nan_to_num(block.T, posinf=0, neginf=0))
+
+    return _Round(
+        directions=loops.update_if(count <= ROUNDS, turned, state.directions, labels),
+        labels=labels,
+        isolation=survey.isolation,
+        unaccounted=survey.unaccounted,
+        valid=survey.centres.valid,
+        count=count,
+        going=count <= ROUNDS,
+    )
+
+
+@compiled
+def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: float) -> Certificate:
+    centres, (k, kinds, d) = dataclasses.replace(claim.centres, valid=state.valid), starts.shape
+    weights = soft_weights(state.isolation[:, None], jnp.asarray(THRESHOLDS, X.dtype)[None])
+    labels = jnp.where(weights.max(-1) > 0, state.labels, -1)
+    lengths = _lengths(X, centres, labels)
+    z, beyond = _offsets(X, centres, labels, lengths), (lengths >= HORIZON)[:, None]
+    trace = z.cell_sums(weights * jnp.square(jnp.minimum(lengths, HORIZON))[:, None])
+
+    def scatters(vectors: Array, scale: Array) -> Array:
+        along = weights / scale[labels] * z.times(vectors.mT.reshape(k * d, kinds))
+        return z.transposed_times(along).reshape(k, d, kinds).mT
+
+    bound = scatter_bounds(starts, scatters, trace, jnp.asarray(failure / (k * kinds), X.dtype))
+    # A running sum of like terms may lose an epsilon for each.
+    bound *= 1 + max(X.shape) * jnp.finfo(X.dtype).eps
+    cells = dataclasses.replace(z, labels=labels)
+    held = Holdings(
+        mass=cells.cell_sums(weights),
+        scatter=jnp.where(cells.cell_sums(jnp.where(beyond, weights, 0)) > 0, jnp.inf, bound),
+    )
+    rows = {"isolation": state.isolation, "unaccounted": state.unaccounted}
+    return Certificate(**_stages.verdict(claim, centres, held), **rows)

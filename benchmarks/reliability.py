@@ -1,8 +1,8 @@
 """The error over fixed attacks, laws, shapes and keys, and against an adaptive adversary.
 
-python benchmarks/reliability.py [list|certificate|mean] [seed]
+python benchmarks/reliability.py [list|certificate|mean|sparse] [seed]
 
-It measures one of the three, or all. Without a seed it draws a fresh one, and prints it.
+It measures one of the four, or all. Without a seed it draws a fresh one, and prints it.
 """
 
 import dataclasses
@@ -32,7 +32,13 @@ HUNTED = {
         *(Target(1000, 50, 0.7), Target(1000, 50, 0.55), Target(60, 600, 0.8)),
     ],
 }
-REPEATS, TRIES, LIMIT = 4, 700, 0.4
+SPARSE = [
+    Target(1000, 1000, 0.2, rows="sparse"),
+    Target(600, 30, 0.25, rows="padded"),
+    Target(1000, 1000, 0.25, victim="certificate", rows="sparse"),
+    Target(1000, 1000, 0.8, victim="mean", rows="sparse"),
+]
+REPEATS, TRIES, SPARSE_TRIES, LIMIT = 4, 700, 200, 0.4
 
 
 def summary(errors):
@@ -78,9 +84,13 @@ def certified(first_seed):
 if __name__ == "__main__":
     seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), secrets.randbelow(10**9))
     print(f"{hardware()}; seed {seed}")
-    for victim in [word for word in sys.argv[1:] if word in HUNTED] or HUNTED:
-        if victim != "mean":
-            (fixed if victim == "list" else certified)(seed)
-        for shape in HUNTED[victim]:
-            target = dataclasses.replace(shape, victim=victim)
-            print(report(target, hunt(target, TRIES, seed)), flush=True)
+    for job in [word for word in sys.argv[1:] if not word.isdigit()] or [*HUNTED, "sparse"]:
+        if job in ("list", "certificate"):
+            (fixed if job == "list" else certified)(seed)
+        for target in (
+            SPARSE if job == "sparse" else (dataclasses.replace(t, victim=job) for t in HUNTED[job])
+        ):
+            print(
+                report(target, hunt(target, SPARSE_TRIES if job == "sparse" else TRIES, seed)),
+                flush=True,
+            )

@@ -50,8 +50,8 @@ _MESSAGES = {
     ),
     Status.ITERATION_LIMIT: (
         "The solver stopped before the gap reached tol. Its weights and bounds are still valid."
-        " Loosen tol, or raise max_iterations or dense_limit in Config. For robust_mean, whose"
-        " filter was cut short, try another key."
+        " Loosen tol, or raise max_iterations or dense_limit in Config. For robust_mean or sparse"
+        " rows, whose filter was cut short, try another key."
     ),
     Status.BAD_PART: (
         "A part in Config broke its protocol. Every descent must end at a cost below infinity, and"

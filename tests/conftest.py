@@ -34,7 +34,16 @@ gc.set_threshold(100_000)
 
 SLOW_FILES = {
     f"test_{name}"
-    for name in ("certificate", "docs", "guarantee", "modes", "sharding", "sizes", "transforms")
+    for name in (
+        "certificate",
+        "docs",
+        "guarantee",
+        "modes",
+        "sharding",
+        "sizes",
+        "sparse",
+        "transforms",
+    )
 }
 
 

@@ -107,8 +107,8 @@ def test_refusals(key, data, found):
     square = np.ones((9, 9))
     for call, message in (
         (
-            lambda: jldme.planted_partition(key, scipy.sparse.coo_array((10**6, 10**6)), 0.1),
-            "limit is 20,000",
+            lambda: jldme.planted_partition(key, scipy.sparse.coo_array((10**8, 10**8)), 0.1),
+            "the limit is",
         ),
         (lambda: jldme.planted_partition(key, square[1:], 0.5), "square"),
         (lambda: jldme.planted_partition(key, square, 0.5, a=3), "both a and b"),

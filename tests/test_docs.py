@@ -41,6 +41,15 @@ OUTCOMES = {
         and v["final"]["sign flip"]["median"].mean() <= 0.3
         and Path("gradients.png").exists()
     ),
+    "large_graph": lambda v: (
+        v["wrong"]["jldme"] <= 60 < v["wrong"]["spectral clustering"]
+        and Path("large_graph.png").exists()
+    ),
+    "texts": lambda v: (
+        max(v["errors"]["jldme"]) <= 0.2 < min(v["errors"]["k-means"])
+        and set(v["heaviest"]) == set(v["words"]["sailing"])
+        and Path("texts.png").exists()
+    ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
     "planted_set": lambda v: v["wrong"] <= 1,
     "sweep": lambda v: (

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import scipy.sparse
 
 import jldme
 from jldme._internal.containers import missing_as_nan
@@ -159,7 +158,6 @@ REFUSALS = {
     ),
     "durations": (lambda k, X: (k, np.ones((50, 2), "m8[s]"), 0.5), r"X must hold real"),
     "ragged": (lambda k, X: (k, [[1], [1, 2]], 0.5), r"X must be a rectangular"),
-    "sparse": (lambda k, X: (k, scipy.sparse.csr_array(X), 0.1), r"X must be dense"),
     "seed for key": (lambda k, X: (0, X, 0.1), r"jax\.random\.key\(seed\)"),
     "many keys": (lambda k, X: (jax.random.split(k), X, 0.1), r"single key"),
     "key second": (lambda k, X: (X, k, 0.1), r"first argument"),

@@ -60,6 +60,7 @@ def _as_adjacency(adjacency: Any, alpha: float) -> Array | Sparse:
     adjacency = held(adjacency, "adjacency", alpha)
     if not isinstance(adjacency, Sparse):
         whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
+        whole = whole.todense() if hasattr(whole, "todense") else whole
         adjacency = inputs.as_floats(whole, "adjacency", ("n", "n"))
     if adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(

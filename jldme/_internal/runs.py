@@ -18,7 +18,7 @@ RUN, BLOCK = 8, 2**11
 
 def at(table: Array, places: Array) -> Array:
     """`table[places]`, for places that exist."""
-    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @record

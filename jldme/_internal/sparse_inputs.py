@@ -132,13 +132,28 @@ def _without_repeats(x: Nonzeros) -> Nonzeros:
     rows, columns, values = lax.sort((x.rows, x.columns, x.values), num_keys=2)
     new = (rows != jnp.roll(rows, 1)) | (columns != jnp.roll(columns, 1))
     first = lax.cummax(jnp.where(new, jnp.arange(len(rows), dtype=jnp.int32), 0))
-    return Nonzeros(rows=rows, columns=columns, values=jnp.zeros_like(values).at[first].add(values))
+    places = jnp.zeros_like(values).at[first]
+    values = places.max(values) if values.dtype == bool else places.add(values)
+    return Nonzeros(rows=rows, columns=columns, values=values)
+
+
+def _as_bcoo(matrix: Any) -> Any:
+    formats = sys.modules["jax.experimental.sparse"]
+    if isinstance(matrix, formats.CSC):
+        return _as_bcoo(matrix.T).T
+    if isinstance(matrix, formats.COO):
+        return formats.BCOO(
+            (matrix.data, jnp.stack([matrix.row, matrix.col], -1)), shape=matrix.shape
+        )
+    if isinstance(matrix, formats.CSR):
+        matrix = formats.BCSR((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    matrix = matrix.to_bcoo() if isinstance(matrix, formats.BCSR) else matrix
+    return matrix.update_layout(n_batch=0, n_dense=0)
 
 
 @compiled
 def _from_jax(matrix: Any) -> Sparse:
-    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    matrix = _as_bcoo(matrix)
     n, d = matrix.shape
     rows, columns = (
         jnp.where(x < 0, x + length, x)
@@ -176,7 +191,5 @@ def held(value: Any, name: str, alpha: float, *, judged: bool = False) -> Any:
     _check(value, name, alpha)
     if not _is_of_jax(value):
         return _from_scipy(value, name, alpha, judged)
-    if not hasattr(value, "n_batch"):
-        raise TypeError(f"{name} must be a BCOO or a BCSR, not {type(value).__name__}. Convert it.")
     dense = _is_as_good_as_dense(value.shape, value.data.size, name, alpha)
     return _dense(value) if dense else _from_jax(value)

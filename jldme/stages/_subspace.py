@@ -2,7 +2,7 @@
 
 A projection raises no variance, so the search can run there. The top directions of the weighted rows
 will do once the last of them has a variance of about sigma^2. Until then, capping the rows' leverage in
-them lowers that variance and spares the honest rows. `docs/sparse.md` has the argument.
+them lowers that variance and spares the honest rows. `docs/guarantees.md` has the argument.
 """
 
 import dataclasses
@@ -60,11 +60,11 @@ def with_new_directions(key: Array, X: Sparse, state: Filter) -> Filter:
     # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
     steps = 1 + math.ceil(math.log(min(X.shape)) / 6)
 
-    def renewed(top: Array) -> Array:
+    def renewed(key: Array, top: Array) -> Array:
         start = top + project_out(top, gaussian_block(key, top, top.shape[1])) / math.sqrt(len(top))
         return loops.fori_loop(0, steps, lambda _, block: orthonormal(apply(moment, block)), start)
 
-    return dataclasses.replace(state, top=loops.update_if(~state.ended, renewed, top))
+    return dataclasses.replace(state, top=loops.update_if(~state.ended, renewed, top, key))
 
 
 def basis_of(*vectors: Array) -> Array:

@@ -152,7 +152,7 @@ def draw(budget: Array, offsets: Array) -> Array:
     The draws are independent, so a part p of the budget is missed with chance `exp(-p * count)`.
     """
     index, real = spaced_sample(budget * divide(len(offsets), budget.sum()), offsets)
-    return jnp.where(real, index.astype(jnp.int32), budget.argmax().astype(jnp.int32))
+    return jnp.where(real, index, budget.argmax()).astype(jnp.int32)
 
 
 def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import jldme
-from jldme._internal.programs import _operations
+from jldme._internal.programs import _operations, compiled
 from jldme._internal.sparse_inputs import held
 from jldme.sklearn import ListDecoder
-from jldme.stages import _subspace
+from jldme.stages import _subspace, _turns
 from jldme.stages._plan import make_plan
 
 N, ALPHA, STORED = 1000, 0.25, 60_000
@@ -135,6 +135,14 @@ def test_empty_rows_and_exact_copies_are_a_group(key, texts, value):
 def test_too_few_usable_rows_are_refused(key, texts):
     with pytest.raises(ValueError, match="too few usable"):
         jldme.output_list(key, texts[0] * np.nan, ALPHA)
+
+
+def test_a_filter_that_is_cut_short_says_so(key, monkeypatch):
+    learn = _turns._learn.function
+    monkeypatch.setattr(_turns, "_TURNS_FOR_A_BIT", 0)
+    monkeypatch.setattr(_turns, "_learn", compiled(lambda *given: learn(*given)))
+    found = jldme.output_list(key, sized(sparse_data.graph_with_farms(0, N, ALPHA, 30, 5)), ALPHA)
+    assert found.status == jldme.Status.ITERATION_LIMIT and found.size > 0
 
 
 def test_jit_and_vmap(key, texts):

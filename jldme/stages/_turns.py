@@ -18,7 +18,7 @@ from jldme.stages import _lift, _subspace
 from jldme.stages._plan import Plan
 from jldme.stages._subspace import Filter
 
-# Each turn about halves a variance, which is noise after two turns for each digit. So this is ample.
+# Each turn about halves a variance, which is mere rounding after two turns for each bit of a float.
 _TURNS_FOR_A_BIT = 2
 # After the filter has ended, so many turns bring the entries to the means of their rows.
 _LAST_TURNS = 2

@@ -22,6 +22,8 @@ _SPARE = 0.5
 _LEFT = 0.5
 # Later weights replace earlier ones only for a variance of less than this part.
 _GAIN = 0.9
+# Within the allowance, the share that is surely honest shrinks by less than this factor.
+_MOST_SHRINKAGE = 2.0
 # Each step halves a large variance, which starts below a power of the rank.
 MOST_STEPS = 128
 # The allowance counts as spent within this part of what is spare, or within the rounding of a sum.
@@ -42,12 +44,22 @@ def allowance(eps: Array) -> Array:
     return eps + _SPARE * jnp.minimum(eps, 1 - 2 * eps)
 
 
+def _surcharge(mass: Array, eps: Array) -> Array:
+    """Once more than eps has gone, a low variance may be that of hostile copies alone.
+
+    It then counts for more, as the share of the weights that is surely honest shrinks.
+    """
+    before, now = (as_scale(1 - eps / as_scale(x)) for x in (1 - eps, mass))
+    return jnp.square(jnp.clip(before / now, 1, _MOST_SHRINKAGE))
+
+
 @record
 class _Path:
-    """The `weights` after some `steps`, the `best` fit so far, and whether it is `going` on."""
+    """The `weights` after some `steps`, the `best` fit so far, its `price`, and whether it is `going` on."""
 
     weights: Array
     best: Fit
+    price: Array
     steps: Array
     going: Array
 
@@ -67,7 +79,8 @@ def least_variance(
         mass = weights.sum()
         fit = Fit(weights=divide(weights, mass), mean=seen.mean, variance=seen.variance)
         room, scores = mass - least, seen.scores / as_scale(seen.variance)
-        better = (fit.variance < _GAIN * state.best.variance) & (room >= -spent)
+        price = fit.variance * _surcharge(mass, eps)
+        better = (price < _GAIN * state.price) & (room >= -spent)
 
         # The hostile rows weigh no more than this tail, so they score no more.
         tail = weights - cheapest(scores, weights, mass - eps, rough=True)
@@ -84,10 +97,13 @@ def least_variance(
         return _Path(
             weights=weights + tail * jnp.expm1(-as_scale(rate) * scores),
             best=choose(better, fit, state.best),
+            price=jnp.where(better, price, state.price),
             steps=state.steps + 1,
             going=going,
         )
 
-    start = _Path(weights=weights, best=first, steps=jnp.int32(0), going=jnp.array(True))
+    start = _Path(
+        weights=weights, best=first, price=first.variance, steps=jnp.int32(0), going=jnp.array(True)
+    )
     end = loops.while_loop(lambda state: state.going & (state.steps < MOST_STEPS), step, start)
     return end.best, ~end.going

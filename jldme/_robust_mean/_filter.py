@@ -2,7 +2,7 @@
 
 While that variance is far above sigma^2, a step takes far more weight from hostile rows than from
 honest ones. Sigma is not known, so it goes on until the weight that it may take is gone, and keeps the
-least variance on the way, up to a bounded surcharge.
+least variance on the way.
 """
 
 import jax
@@ -13,7 +13,7 @@ from jldme._internal import loops
 from jldme._internal.records import choose, record
 from jldme._internal.sparse import Offsets
 from jldme._numerics import as_scale, divide, matmul
-from jldme._robust_mean._spectrum import spectrum, squared_distances
+from jldme._robust_mean._spectrum import spectrum
 from jldme._weights import cheapest, find_level
 
 # Beside the hostile weight, this part of it may go again, or of the honest rows' lead if that is less.
@@ -22,8 +22,6 @@ _SPARE = 0.5
 _LEFT = 0.5
 # Later weights replace earlier ones only for a variance of less than this part.
 _GAIN = 0.9
-# The surcharge on a variance is at most the square of this, so that the bound loses only a constant.
-_MOST_SHRINKAGE = 2.0
 # Each step halves a large variance, which starts below a power of the rank.
 MOST_STEPS = 128
 # The allowance counts as spent within this part of what is spare, or within the rounding of a sum.
@@ -46,19 +44,10 @@ def allowance(eps: Array) -> Array:
 
 @record
 class _Path:
-    """The filter under way.
-
-    Attributes:
-        weights, steps: After so many steps.
-        best, price: The best fit so far, and its variance with any surcharge.
-        trace: That of the last weights from which no more than eps had gone.
-        going: Whether there is another step.
-    """
+    """The `weights` after some `steps`, the `best` fit so far, and whether it is `going` on."""
 
     weights: Array
     best: Fit
-    price: Array
-    trace: Array
     steps: Array
     going: Array
 
@@ -72,52 +61,33 @@ def least_variance(
     """
     least, spent = 1 - allowance(eps), jnp.maximum(_SPENT * (allowance(eps) - eps), _ROUNDING)
 
-    squares = squared_distances(rows, 0 * first.mean)
-
     def step(state: _Path) -> _Path:
         weights = state.weights
         seen = spectrum(jax.random.fold_in(key, state.steps), rows, weights)
         mass = weights.sum()
         fit = Fit(weights=divide(weights, mass), mean=seen.mean, variance=seen.variance)
         room, scores = mass - least, seen.scores / as_scale(seen.variance)
-        # Once eps has gone, the variance can also fall as hostile copies take over from honest rows.
-        # Then the trace falls with it, and that is charged for.
-        free, trace = mass - (1 - eps), matmul(fit.weights, squares) - jnp.square(fit.mean).sum()
-        usual = jnp.where(free >= -spent, trace, state.trace)
-        price = fit.variance * jnp.clip(usual / as_scale(trace), 1, _MOST_SHRINKAGE) ** 2
-        better = (price < _GAIN * state.price) & (room >= -spent)
+        better = (fit.variance < _GAIN * state.best.variance) & (room >= -spent)
 
         # The hostile rows weigh no more than this tail, so they score no more.
         tail = weights - cheapest(scores, weights, mass - eps, rough=True)
         total = as_scale(matmul(tail, scores))
 
-        # The path rests once where just eps has gone.
-        stride = jnp.where(free > spent, free, room)
-
         def progress(rates: Array) -> Array:
             """It reaches 1 where the tail's score has fallen enough, or the allowance is spent."""
             gone = -jnp.expm1(-as_scale(rates) * scores[None])
             score, weight = matmul(gone, jnp.stack([tail * scores, tail], -1)).T
-            return jnp.maximum(score / ((1 - _LEFT) * total), weight / as_scale(stride))[:, None]
+            return jnp.maximum(score / ((1 - _LEFT) * total), weight / as_scale(room))[:, None]
 
         rate, _ = find_level(progress, jnp.ones(1, rows.dtype), 1, rough=True)
         going = (room > spent) & (seen.variance > 0)
         return _Path(
             weights=weights + tail * jnp.expm1(-as_scale(rate) * scores),
             best=choose(better, fit, state.best),
-            price=jnp.where(better, price, state.price),
-            trace=usual,
             steps=state.steps + 1,
             going=going,
         )
 
-    start = _Path(
-        weights=weights,
-        best=first,
-        price=first.variance,
-        trace=0 * eps,
-        steps=jnp.int32(0),
-        going=jnp.array(True),
-    )
+    start = _Path(weights=weights, best=first, steps=jnp.int32(0), going=jnp.array(True))
     end = loops.while_loop(lambda state: state.going & (state.steps < MOST_STEPS), step, start)
     return end.best, ~end.going

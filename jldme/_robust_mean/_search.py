@@ -14,7 +14,6 @@ from jldme._internal.sparse import Offsets, Sparse
 from jldme._numerics import as_scale, divide, matmul, norm, usable_rows, weighted_mean
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
-from jldme._robust_mean._spectrum import squared_distances
 from jldme._weights import as_uniform, cheapest, draw
 from jldme.stages._parts import Problem
 from jldme.stages._plan import Plan
@@ -116,6 +115,12 @@ def _first_fit(keys: Array, X: Any, budget: Array, eps: Array, rank: Array) -> t
     return ball, Fit(weights=divide(weights, weights.sum()), mean=0 * origin, variance=variance)
 
 
+def _squared_distances(rows: Array | Offsets, point: Array) -> Array:
+    if isinstance(rows, Offsets):
+        return rows.squared_distances(point)
+    return jnp.square(rows - point[None]).sum(-1)
+
+
 def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
     """X is a sample of n rows, or all of them and padding. A part `eps > 0` of those n is hostile."""
     size, usable = jnp.minimum(n, len(X)).astype(X.dtype), usable_rows(X).astype(X.dtype)
@@ -128,7 +133,7 @@ def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
     rows, inside = ball.rows(X)
     inside, fewest = inside.astype(X.dtype), (1 - allowance(eps)) * size
     robust, ended = least_variance(keys[0], rows, inside / size, first, eps)
-    trace = matmul(robust.weights, squared_distances(rows, robust.mean))
+    trace = matmul(robust.weights, _squared_distances(rows, robust.mean))
     cuts, plain = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (plain.variance <= _TRUSTED * robust.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, plain, robust)

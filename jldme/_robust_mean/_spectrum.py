@@ -40,12 +40,6 @@ def median(values: Array, weights: Array) -> Array:
     return quantile(values - values.min(), weights, weights.sum() / 2) + values.min()
 
 
-def squared_distances(rows: Array | Offsets, point: Array) -> Array:
-    if isinstance(rows, Offsets):
-        return rows.squared_distances(point)
-    return jnp.square(rows - point[None]).sum(-1)
-
-
 def spectrum(key: Array, rows: Array | Offsets, weights: Array) -> Spectrum:
     """M is a power of the covariance, so that many directions of equal variance are seen at once."""
     weights = divide(weights, weights.sum())

@@ -70,6 +70,14 @@ def test_no_row_is_hostile_where_alpha_leaves_less_than_one(key, data):
     np.testing.assert_allclose(mean, data.X[:4].mean(0), atol=1e-4)
 
 
+def test_copies_that_look_best_still_leave_honest_rows_a_quarter():
+    """Among few honest rows with a steep spectrum, the least variance is that of the copies."""
+    for seed in range(8):
+        honest = np.random.default_rng(seed).standard_normal((30, 200)) / np.arange(1, 201)
+        X = np.float32(np.vstack([honest, np.tile(0.6 * np.eye(200)[-1], (20, 1))]))
+        assert jldme.robust_mean(jax.random.key(seed), X, 0.6).weights[:30].sum() >= 0.25
+
+
 def test_a_majority_of_copies_is_exact(key, data):
     X = np.where(np.arange(2000)[:, None] < 1200, data.X[0], data.X)
     np.testing.assert_array_equal(jldme.robust_mean(key, X, 0.6).mean, data.X[0])

@@ -16,7 +16,8 @@ from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._spectrum import spectrum
 from jldme._weights import cheapest, find_level
 
-# Beside the hostile weight, this part of it may go again, or of the honest rows' lead if that is less.
+# Beside the hostile weight, this part of it may go again, or of its distance from one half if that is
+# less. Dropping honest rows lowers the variance too, so more would hand the mean to hostile copies.
 _SPARE = 0.5
 # A step leaves this part of the tail's total score.
 _LEFT = 0.5
@@ -39,7 +40,7 @@ class Fit:
 
 def allowance(eps: Array) -> Array:
     """The most weight that may go. What is left holds a part of the honest rows for any eps < 1/2."""
-    return eps + _SPARE * jnp.minimum(eps, 1 - 2 * eps)
+    return eps + _SPARE * jnp.minimum(eps, 0.5 - eps)
 
 
 @record

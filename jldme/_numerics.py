@@ -59,8 +59,8 @@ def norm(x: Array, axis: int = -1) -> Array:
 
 
 def is_zero(x: Array) -> Array:
-    """Whether every value is. LLVM would unroll `all` into thousands of lines."""
-    return jnp.abs(x).sum() == 0
+    """Whether every value of a matrix is. LLVM would unroll one reduction into thousands of lines."""
+    return matmul(jnp.ones(len(x), x.dtype), jnp.abs(x)).sum() == 0
 
 
 def largest_usable(dtype: Any) -> float:

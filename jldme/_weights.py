@@ -26,6 +26,10 @@ _FEW_TURNS = 4
 _ROUGH_BITS = 7
 # Up to this many rows, products with a triangle of ones are the quickest running sums.
 _TABLE_ROWS = 2**15
+# A minimum takes a CPU a tenth of the time of a selection, so one over this many values comes first.
+_COLUMN = 16
+# The shifts and factors of that hash.
+_MURMUR = (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)
 
 
 def _as_float(bits: Array) -> Array:
@@ -95,8 +99,8 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
     sure = _below(scores, low[None, None])[0]
     # Where the weight falls short both levels are infinite, and every row is in.
     possible = _below(scores, high[None, None])[0] | (high == jnp.inf)
-    least, most = matmul(jnp.stack([sure, possible]).astype(budget.dtype), budget)
-    share = jnp.clip(divide(mass - least, most - least), 0, 1)
+    fewest, most = matmul(jnp.stack([sure, possible]).astype(budget.dtype), budget)
+    share = jnp.clip(divide(mass - fewest, most - fewest), 0, 1)
     return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
 
 
@@ -138,12 +142,35 @@ def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:
 
 
 def as_uniform(keys: Array, dtype: Any) -> Array:
-    """A number in [0, 1) from the bits of each key that `split` has just made.
-
-    On a CPU another call of the generator would be some 90 operations.
-    """
+    """A number in [0, 1) from the bits of each key that a split has just made."""
     bits = np.finfo(np.float32).nmant
     return (jax.random.key_data(keys)[..., 0] >> (32 - bits)).astype(dtype) * 2.0**-bits
+
+
+def quick_split(key: Array, count: int) -> Array:
+    """`jax.random.split` in one operation, where a CPU would take some 90.
+
+    Each word of the key is mixed into a counter by MurmurHash3's finaliser.
+    """
+    words = jax.random.key_data(key)
+    bits = jnp.arange(count * len(words), dtype=np.uint32).reshape(count, -1)
+    for word in words:
+        bits ^= word
+        for shift, factor in _MURMUR:
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
+
+
+def least(values: Array, count: int) -> Array:
+    """The places of the `count` least values, in order. They lie in the columns of least minima."""
+    columns = len(values) // _COLUMN
+    if columns < 2 * count:
+        return lax.top_k(-values, count)[1]
+    table = values[: _COLUMN * columns].reshape(_COLUMN, columns)
+    starts = columns * jnp.arange(_COLUMN, dtype=jnp.int32)[:, None]
+    places = starts + lax.top_k(-table.min(0), count)[1][None]
+    places = jnp.append(places, jnp.arange(table.size, len(values), dtype=jnp.int32))
+    return places[lax.top_k(-values[places], count)[1]]
 
 
 def draw(budget: Array, offsets: Array) -> Array:

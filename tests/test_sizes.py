@@ -152,7 +152,7 @@ def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
 def test_the_span_keeps_distances_beside_hostile_rows():
     X = np.random.default_rng(0).standard_normal((45, 300), np.float32) + 100
     X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
-    span, rows = jax.jit(lambda X: factor(X, width=64))(X)
+    _, span, rows = jax.jit(lambda X: factor(jax.random.key(0), X, width=64))(X)
     usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
     np.testing.assert_allclose(jax.jit(lift)(span, rows[usable])[0], X[usable], rtol=1e-4)
     np.testing.assert_array_equal(rows[20], rows[19])

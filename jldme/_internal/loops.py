@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._internal.records import record, take
+from jldme._internal.records import put, record, take
 
 T = TypeVar("T")
 
@@ -97,10 +97,13 @@ def update_if(condition: Array, update: Callable[..., T], state: T, *given: Any)
     return while_loop(lambda last: last.due, turn, _Update(due=condition, state=state)).state
 
 
-def map_in_batches(function: Callable[[Any], T], items: Any, size: int) -> T:
+def map_in_batches(
+    function: Callable[[Any], T], items: Any, size: int, used: Array | None = None
+) -> T:
     """`lax.map` of a function that handles `size` values, in batches that fit in a cache.
 
-    The batches are equal, so that the function is compiled only once.
+    The batches are equal, so that the function is compiled only once. Items beyond the first `used`
+    may be given zeros for a result.
     """
     count = len(jax.tree.leaves(items)[0])
     batches = math.ceil(count / max(CACHE // size, 1))
@@ -108,7 +111,17 @@ def map_in_batches(function: Callable[[Any], T], items: Any, size: int) -> T:
         return jax.vmap(function)(items)
     batch = math.ceil(count / batches)
     index = jnp.arange(batches * batch).reshape(batches, batch) % count
-    results = jax.lax.map(lambda places: jax.vmap(function)(take(items, places)), index)
+
+    def run(places: Array) -> T:
+        return jax.vmap(function)(take(items, places))
+
+    if used is None:
+        results = lax.map(run, index)
+    else:
+        once = jax.jit(run)
+        blank = zeros_like_result(once, index[0])
+        results = jax.tree.map(lambda x: jnp.broadcast_to(x, (batches, *x.shape)), blank)
+        results = fori_loop(0, -(-used // batch), lambda i, r: put(r, i, once(index[i])), results)
     return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], results)
 
 

@@ -114,9 +114,8 @@ def solve_roughly(
     def judge(known: Estimate, now: Iteration) -> Verdict[Estimate]:
         t, trial = now.t, now.trial
         # Rows that were not drawn count too, so that a light and remote one cannot hide.
-        terms = jnp.column_stack([centred.squares, now.scores, jnp.square(now.coordinates)])
-        sums = matmul(trial, terms)
-        trace, score, inside = sums[0], sums[1], leading_sum(sums[2:], problem.k)
+        trace, score = matmul(trial, centred.squares), matmul(trial, now.scores)
+        inside = leading_sum(matmul(trial, jnp.square(now.coordinates)), problem.k)
         cost = jnp.maximum(now.estimate, jnp.maximum(inside, share * trace))
         new = Estimate(
             weights=trial,

@@ -25,7 +25,8 @@ class Points:
 def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tuple[Array, Array]:
     """Each probe's bound at its level, and the budget that scores below that level."""
     n = len(budget)
-    size = min(n, max(2 * loops.CACHE // max(probes.coordinates.shape), _FEWEST_ROWS))
+    blocks = -(-n // max(2 * loops.CACHE // max(probes.coordinates.shape), _FEWEST_ROWS))
+    size = -(-n // blocks)
     left = jnp.column_stack(
         [2 * probes.coordinates, levels - probes.squares, -jnp.ones_like(levels)]
     )
@@ -43,7 +44,7 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
         return dual_bound(sums[0], gaps, room), sums[1] + jnp.where(gaps > 0, room[None], 0).sum(1)
 
     sums = UNIT * levels, jnp.zeros_like(levels)
-    return add_block(0, sums) if size == n else loops.fori_loop(0, -(-n // size), add_block, sums)
+    return add_block(0, sums) if blocks == 1 else loops.fori_loop(0, blocks, add_block, sums)
 
 
 @record

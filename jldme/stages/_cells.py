@@ -65,7 +65,7 @@ def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
             usable, nearest_entry(X, state.cells, state.cells.valid, state.labels), -1
         )
         cells, labels = _recentred(X, nearest, state.cells, n)
-        changed = (labels != state.labels).astype(X.dtype).sum() > _AT_REST * n
+        changed = (labels != state.labels).sum(dtype=jnp.int32).astype(X.dtype) > _AT_REST * n
         return _Lloyd(cells=cells, labels=labels, changed=changed, steps=state.steps + 1)
 
     nowhere = jnp.full(len(X), -1, jnp.int32)

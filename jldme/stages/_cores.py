@@ -98,4 +98,5 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
             reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
         )
 
-    return loops.map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1])
+    rounds = (cores.mass != 0).sum(dtype=jnp.int32)
+    return loops.map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1], rounds)

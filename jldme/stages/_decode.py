@@ -53,7 +53,7 @@ def decode(key: Array, X: Rows | Sparse, alpha: Array, *, plan: Plan) -> Candida
         return in_turns(decode, key, X, alpha, plan)
     width = _span.span_width(len(X), plan) if plan.fast else None
     if width:
-        span, coordinates = _factor(all_rows(X, alpha.dtype, width), width=width)
+        key, span, coordinates = _factor(key, all_rows(X, alpha.dtype, width), width=width)
         narrow = dataclasses.replace(plan, dim=width)
         return _lift(span, decode(key, first_rows(coordinates, len(X)), alpha, plan=narrow))
     stages = functools.partial(way_of_the_data, alpha=alpha, plan=plan)

@@ -75,7 +75,7 @@ class Moments:
 
 def _along(rows: Array, labels: Array, vectors: Array) -> Array:
     """The inner product of each row with its cell's vector."""
-    return matmul(rows, vectors[labels][..., None])[..., 0]
+    return (rows * vectors[labels][:, None]).sum(-1)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import choose, record
 from jldme._numerics import matmul, weighted_mean
-from jldme._weights import as_uniform, draw
+from jldme._weights import as_uniform, draw, quick_split
 from jldme.stages._bounds import Points, bounds_up_to
 from jldme.stages._parts import REMOTE, CostRule, Problem, Solution
 
@@ -115,7 +115,7 @@ class _Step:
 def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
     """Draw rows near the present probe in V, and bound their costs over the whole budget."""
     budget, squares, guessing = problem.budget, current.squares, state.tries == 0
-    keys = jax.random.split(loops.key_at(state.keys, 1), 2 + len(state.index))
+    keys = quick_split(loops.key_at(state.keys, 1), 2 + len(state.index))
     local = jnp.where(squares - current.outside <= _LOCAL**2, budget, 0)
     index = jnp.where(guessing, draw(local, as_uniform(keys[2:], budget.dtype)), state.index)
     widest = matmul(current.weights, jnp.square(current.coordinates)).max(initial=0)

@@ -1,19 +1,24 @@
 """Few rows with many columns, in a basis of their own span.
 
-Householder's QR errs row by row, so a huge hostile row does the others no harm. A Gram matrix would
-cancel.
+Cholesky's factor of the Gram matrix is the quickest way there, but it cancels where rows are nearly
+dependent. So it is tested, and if it fails, Householder's QR takes over. That errs row by row, so a
+huge hostile row does the others no harm.
 
 A TPU's QR breaks down on a matrix without full rank. So each row gets a column of its own, with an
 entry far below its rounding.
 """
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.rows import padded_size, padding
-from jldme._numerics import as_scale, matmul, norm, usable_rows
+from jldme._numerics import as_scale, gaussian, matmul, norm, usable_rows
+from jldme.linalg._factor import cholesky
 from jldme.stages._plan import Plan
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
@@ -27,26 +32,24 @@ _SEARCH_COST = 200
 _ROUNDING = 2048
 # Rows are reflected in so many panels, which bounds scratch memory, of at most so many rows.
 _PANELS, _WIDEST_PANEL = 8, 256
+# The Gram matrix's basis is tested on so many Gaussian vectors, and may move them by this on average.
+# One that changes a squared length by ten times as much passes with chance 1e-7.
+_TRIALS, _DISTORTION = 8, 5e-3
 
 
 @record
 class Span:
-    """An `origin`, and a basis as panels of reflections.
+    """An `origin`, the rows' `coordinates` over their scales, and a basis in panels of `vectors`.
 
-    Panel i takes a row x to `x - (x @ vectors[i].T) @ mixing[i] @ vectors[i]`.
+    If it is `by_gram`, the vectors are the scaled rows, and the coordinates are their Cholesky factor.
+    Otherwise panel i reflects a row x to `x - (x @ vectors[i].T) @ mixing[i] @ vectors[i]`.
     """
 
     origin: Array
+    coordinates: Array
     vectors: Array
     mixing: Array
-
-
-@record
-class _Factors:
-    """The `span` and the `coordinates` of the panels so far."""
-
-    span: Span
-    coordinates: Array
+    by_gram: Array
 
 
 def span_width(n: int, plan: Plan) -> int | None:
@@ -73,73 +76,114 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
     return vectors, mixing, jnp.tril(raw[:, :size])
 
 
-def _first_copies(X: Array, origin: Array, scales: Array) -> Array:
+def _first_copies(X: Array, origin: Array, scales: Array, usable: Array) -> Array:
     """For each row, the first that equals it. Scales and fingerprints suggest which."""
     places, d = jnp.arange(len(X)), X.shape[1]
     weights = jnp.cos(jnp.arange(d, dtype=X.dtype))
 
     def fingerprint(i: Array) -> Array:
-        offsets = jnp.where(scales[i] < jnp.inf, (X[i] - origin) / scales[i], 0)
+        offsets = jnp.where(usable[i], (X[i] - origin) / scales[i], 0)
         return (offsets * weights).sum()
 
     prints = loops.map_in_batches(fingerprint, places, d)
     first = ((prints[:, None] == prints[None]) & (scales == scales.T)).argmax(-1)
-    same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
-    return jnp.where(same, first, places)
+
+    def confirmed(first: Array) -> Array:
+        same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
+        return jnp.where(same, first, places)
+
+    return loops.update_if((first != places).any(), confirmed, first)
 
 
-def factor(X: Array, *, width: int) -> tuple[Span, Array]:
-    """The basis, and the rows' coordinates in it. Unusable rows stay unusable, and copies exact."""
-    (n, d), usable = X.shape, usable_rows(X)
+def _gram(panels: Array) -> Array:
+    """Its lower triangle, which is all that is read."""
+    count, size, _ = panels.shape
+    pairs = jnp.stack(jnp.tril_indices(count), -1)
+
+    def add_pair(i: Array, gram: Array) -> Array:
+        row, column = pairs[i]
+        return lax.dynamic_update_slice(
+            gram, matmul(panels[row], panels[column].T), size * pairs[i]
+        )
+
+    return loops.fori_loop(0, len(pairs), add_pair, jnp.zeros((count * size,) * 2, panels.dtype))
+
+
+def _in_rows(points: Array, lower: Array) -> Array:
+    """The weights on the rows that give the points with these coordinates."""
+    return lax.linalg.triangular_solve(lower, points, lower=True)
+
+
+def _by_gram(key: Array, panels: Array, distinct: Array) -> tuple[Array, Array]:
+    """Cholesky's factor, and whether the basis that it implies is orthonormal."""
+    rows = panels.reshape(len(distinct), -1)
+    lower = cholesky(_gram(panels) + jnp.diag((~distinct).astype(rows.dtype)))
+    trials = jnp.where(distinct[None], gaussian(key, (_TRIALS, len(rows)), rows.dtype), 0)
+    products = matmul(rows, matmul(_in_rows(trials, lower), rows).T)
+    back = lax.linalg.triangular_solve(lower, products, left_side=True, lower=True)
+    sound = jnp.square(back.T - trials).sum() <= _TRIALS * _DISTORTION**2
+    return jnp.where(sound, lower, 0), sound
+
+
+def _reflect_panel(i: Array, span: Span) -> Span:
+    size = span.vectors.shape[1]
+    rows = loops.fori_loop(
+        0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), span.vectors[i]
+    )
+    start, columns = i * size, jnp.arange(len(span.coordinates), dtype=i.dtype)
+    vectors, mixing, corner = _panel(rows, start)
+    before = jnp.where(columns[None] < start, rows[:, : len(columns)], 0)
+    own = lax.dynamic_update_slice_in_dim(before, corner, start, axis=1)
+    return dataclasses.replace(
+        span,
+        coordinates=lax.dynamic_update_slice_in_dim(span.coordinates, own, start, axis=0),
+        vectors=span.vectors.at[i].set(vectors),
+        mixing=span.mixing.at[i].set(mixing),
+    )
+
+
+def factor(key: Array, X: Array, *, width: int) -> tuple[Array, Span, Array]:
+    """A new key, the basis, and the coordinates. Unusable rows stay unusable, and copies exact."""
+    n, usable, (key, own) = len(X), usable_rows(X), jax.random.split(key)
     sizes = jnp.where(usable, jnp.abs(X).max(-1), jnp.inf)
     # Taking off the smallest row at most doubles another, and removes what all have in common.
     origin = jnp.where(usable.any(), X[sizes.argmin()], 0)
-    scales = as_scale(jnp.where(usable, jnp.abs(X - origin[None]).max(-1), 1))[:, None]
-    first = _first_copies(X, origin, jnp.where(usable[:, None], scales, jnp.inf))
+    sizes = jnp.where(usable, jnp.abs(X - origin[None]).max(-1), jnp.inf)[:, None]
+    scales = as_scale(sizes)
+    first = _first_copies(X, origin, scales, usable)
+    distinct = usable & (first == jnp.arange(n)) & (sizes[:, 0] > 0)
+
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
-    panels = -(-n // size)
+    panels, spare = -(-n // size), -n % size
+    rows = jnp.where(distinct[:, None], (X - origin[None]) / scales, 0)
+    apart = jnp.finfo(X.dtype).eps ** 2 * jnp.eye(n + spare, dtype=X.dtype)
+    vectors = jnp.hstack([jnp.pad(rows, ((0, spare), (0, 0))), apart]).reshape(panels, size, -1)
+    lower, by_gram = _by_gram(own, vectors, jnp.pad(distinct, (0, spare)))
+    mixing = jnp.zeros((panels, size, size), X.dtype)
+    span = Span(origin=origin, coordinates=lower, vectors=vectors, mixing=mixing, by_gram=by_gram)
+    span = loops.fori_loop(0, jnp.where(by_gram, 0, panels), _reflect_panel, span)
 
-    def add_panel(i: Array, state: _Factors) -> _Factors:
-        span, start = state.span, i * size
-        own = start + jnp.arange(size, dtype=start.dtype)
-        real = (usable[own] & (own < n))[:, None]
-        rows = jnp.where(real, (X[own] - origin[None]) / scales[own], 0)
-        apart = jnp.arange(d + width, dtype=own.dtype)[None] == d + own[:, None]
-        rows = jnp.where(apart, jnp.finfo(X.dtype).eps ** 2, jnp.pad(rows, ((0, 0), (0, width))))
-        rows = loops.fori_loop(
-            0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), rows
-        )
-        vectors, mixing, corner = _panel(rows, start)
-        before = jnp.where(jnp.arange(width, dtype=start.dtype)[None] < start, rows[:, :width], 0)
-        coordinates = lax.dynamic_update_slice_in_dim(before, corner, start, axis=1)
-        return _Factors(
-            span=Span(
-                origin=origin,
-                vectors=span.vectors.at[i].set(vectors),
-                mixing=span.mixing.at[i].set(mixing),
-            ),
-            coordinates=state.coordinates.at[i].set(coordinates),
-        )
-
-    vectors, mixing, blank = (
-        jnp.zeros((panels, size, k), X.dtype) for k in (d + width, size, width)
-    )
-    empty = _Factors(span=Span(origin=origin, vectors=vectors, mixing=mixing), coordinates=blank)
-    end = loops.fori_loop(0, panels, add_panel, empty)
-    coordinates = scales * end.coordinates.reshape(-1, width)[first]
-    return end.span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
+    coordinates = jnp.where(distinct[first][:, None], scales * span.coordinates[first], 0)
+    coordinates = jnp.pad(coordinates, ((0, 0), (0, width - n - spare)))
+    return key, span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
 def lift(span: Span, coordinates: Array) -> tuple[Array, Array]:
     """The points with these coordinates, and how far rounding may have moved each."""
-    (panels, _, columns), eps = span.vectors.shape, jnp.finfo(coordinates.dtype).eps
+    (panels, size, columns), eps = span.vectors.shape, jnp.finfo(coordinates.dtype).eps
+    scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
+    scaled = coordinates[:, : panels * size] / scales
 
     def undo(i: Array, points: Array) -> Array:
         return _reflected(points, span.vectors[panels - 1 - i], span.mixing[panels - 1 - i].T)
 
-    scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
-    points = jnp.pad(coordinates / scales, ((0, 0), (0, columns - coordinates.shape[1])))
-    offsets = scales * loops.fori_loop(0, panels, undo, points)[:, : len(span.origin)]
+    def combine(points: Array) -> Array:
+        weights = _in_rows(points[:, : panels * size], span.coordinates)
+        return matmul(weights, span.vectors.reshape(-1, columns))
+
+    points = jnp.pad(scaled, ((0, 0), (0, len(span.origin))))
+    points = loops.fori_loop(0, jnp.where(span.by_gram, 0, panels), undo, points)
+    offsets = scales * loops.update_if(span.by_gram, combine, points)[:, : len(span.origin)]
     points = span.origin[None] + offsets
     in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
     return points, norm(_ROUNDING * eps * coordinates) + in_the_sum

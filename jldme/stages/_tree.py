@@ -9,6 +9,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, divide, norm
+from jldme._weights import least
 from jldme.stages._entries import Entries, join
 from jldme.stages._scores import Profile, score
 
@@ -92,9 +93,10 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
     def look(bid: _Bid) -> _Bid:
         slot = bid.price.argmin()
         prices = _prices(forest.roots, slot, alpha)
-        price = bid.price.at[slot].set(prices.min())
-        pair = jnp.stack([slot, prices.argmin()]).astype(jnp.int32)
-        cheapest = prices.min() <= price.min()
+        # An `argmin` would work out the prices anew, and one by one.
+        other = least(prices, 1)[0]
+        price = bid.price.at[slot].set(prices[other])
+        pair, cheapest = jnp.stack([slot.astype(jnp.int32), other]), prices[other] <= price.min()
         return _Bid(pair=pair, cheapest=cheapest, price=price, tries=bid.tries + 1)
 
     start = _Bid(

@@ -8,12 +8,13 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record, take
 from jldme._numerics import as_scale, matmul, norm, product_error
-from jldme._weights import as_uniform, cheapest, draw
+from jldme._weights import as_uniform, cheapest, draw, least
 from jldme.stages._bounds import Points, bounds_at
 from jldme.stages._parts import Problem
 from jldme.stages._plan import PROBES_PER_UNIT
@@ -24,6 +25,8 @@ _NEAR_ENOUGH = 1.2
 _BESIDE = 4.0
 # Clipping at this many times the scale keeps squares finite.
 _HORIZON = 1e12
+# After a round, so many probes about its core get new bounds, at these multiples of its cost.
+_NEIGHBOURS, _LEVELS = 4 * PROBES_PER_UNIT, (1.4, 2.0, 2.8, 4.0, 8.0, 64.0, 4096.0)
 
 
 @record
@@ -47,6 +50,7 @@ class Start:
 
     Attributes:
         sight: The places of the rows nearest to it, or `None` for all rows.
+        edge: No other row with a budget is nearer than this.
         probe: `(d,)`.
         weights: The nearest unit of weight, on those rows.
         root: The root of its trace cost.
@@ -56,6 +60,7 @@ class Start:
     """
 
     sight: Array | None
+    edge: Array
     probe: Array
     weights: Array
     root: Array
@@ -82,26 +87,46 @@ class Start:
         """The probes after a round. An honest one leaves only beside a core, which then serves."""
         probes = self.probes
         spent = budget[probes.index] <= probes.budget / 2
-        beside = norm(X[probes.index] - core[None]) / _BESIDE <= self.root
-        return dataclasses.replace(probes, bounds=jnp.where(spent & beside, jnp.inf, probes.bounds))
+        gaps = norm(X[probes.index] - core[None])
+        bounds = jnp.where(spent & (gaps / _BESIDE <= self.root), jnp.inf, probes.bounds)
+        if self.sight is not None:
+            near = least(gaps, min(_NEIGHBOURS, len(gaps)))
+            bounds = bounds.at[near].max(self._bounds_in_sight(X, budget, probes.index[near]))
+        return dataclasses.replace(probes, bounds=bounds)
+
+    def _bounds_in_sight(self, X: Array, budget: Array, index: Array) -> Array:
+        """A bound at some level counts only rows below it. Those are in sight, up to the edge."""
+        scale, budget = as_scale(self.root), budget[self.sight]
+        rows = _points(jnp.where(budget[:, None] > 0, X[self.sight] - self.probe[None], 0), scale)
+        probes = _points(X[index] - self.probe[None], scale)
+        edge = self.edge / scale * (1 - product_error(X))
+        room = jnp.maximum(edge - jnp.linalg.norm(probes.coordinates, axis=-1), 0)
+        levels = jnp.minimum(jnp.asarray(_LEVELS, X.dtype)[:, None], jnp.square(room)[None])
+        each = take(probes, np.tile(np.arange(len(index)), len(_LEVELS)))
+        costs = bounds_at(each, rows, budget, levels.ravel())[0].reshape(levels.shape)
+        return scale * jnp.sqrt(jnp.maximum(costs.max(0), 0))
+
+
+def _points(offsets: Array, scale: Array) -> Points:
+    """For distances by matrix products. Clipping and rounding only lower them."""
+    # XLA would store a quotient, as a second copy of the rows.
+    scaled = jnp.clip(offsets * (1 / scale), -_HORIZON, _HORIZON)
+    squares = jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
+    return Points(coordinates=scaled, squares=squares)
 
 
 def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
-    """Bounds for all probes from matrix products. Clipping and rounding only lower them."""
+    """Bounds for all probes, over all rows."""
     offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
     sizes = jnp.abs(offsets[index]).max(-1)
     scale = as_scale(jnp.sort(sizes)[len(sizes) // 2])
-    # XLA would store a quotient, as a second copy of the rows.
-    scaled = jnp.clip(offsets * (1 / scale), -_HORIZON, _HORIZON)
-    rows = Points(
-        coordinates=scaled, squares=jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
-    )
+    rows = _points(offsets, scale)
     probes = take(rows, index)
 
     def level(probe: Points) -> Array:
         """The other probes suggest where a unit of weight ends."""
-        nearness = 2 * matmul(probes.coordinates, probe.coordinates) - probes.squares
-        return probe.squares - lax.top_k(nearness, PROBES_PER_UNIT)[0].min()
+        scores = probes.squares - 2 * matmul(probes.coordinates, probe.coordinates)
+        return probe.squares + scores[least(scores, PROBES_PER_UNIT)[-1]]
 
     costs, _ = bounds_at(probes, rows, budget, loops.map_in_batches(level, probes, len(index)))
     return scale * jnp.sqrt(jnp.maximum(costs, 0))
@@ -129,15 +154,17 @@ def warm_start(problem: Problem, probes: Probes) -> Start:
         squares = jnp.where(
             budget > 0, jnp.where(squares < _HORIZON**2, squares, _HORIZON**2), jnp.inf
         )
-        sight = None if in_sight is None else lax.top_k(-squares, in_sight)[1]
+        sight = None if in_sight is None else least(squares, in_sight)
         seen = slice(None) if sight is None else sight
         weights = cheapest(squares[seen], budget[seen], rough=True)
+        edge = scale * jnp.sqrt(squares[seen].max())
         squares = jnp.where(weights > 0, squares[seen], 0)
         root = jnp.minimum(scale * jnp.sqrt(matmul(weights, squares)), most)
         # The root of a cost changes no faster than the probe moves.
         bounds = jnp.fmax(last.probes.bounds, root - gaps)
         return Start(
             sight=sight,
+            edge=edge,
             probe=probe,
             weights=weights,
             root=root,
@@ -148,6 +175,7 @@ def warm_start(problem: Problem, probes: Probes) -> Start:
 
     first = Start(
         sight=None if in_sight is None else jnp.zeros(in_sight, jnp.int32),
+        edge=budget[0],
         probe=X[0],
         weights=budget[:in_sight],
         root=budget[0],

@@ -60,7 +60,7 @@ def centre(X: Array, budget: Array, probe: Array) -> Centred:
     )
     visible = (budget > 0) & (reach <= _HORIZON * scale)
     # The barrier keeps XLA from storing the differences above in order to share them.
-    rows = jnp.where(visible[:, None], (X - lax.optimization_barrier(probe)[None]) / scale, 0)
+    rows = jnp.where(visible[:, None], (X - lax.optimization_barrier(probe)[None]) * (1 / scale), 0)
     return Centred(
         origin=probe,
         scale=scale,

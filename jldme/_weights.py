@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jldme._internal import loops
-from jldme._numerics import divide, matmul
+from jldme._numerics import divide, matmul, norm
 
 # Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
 UNIT = 1 - 1e-3
@@ -102,6 +102,12 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
     fewest, most = matmul(jnp.stack([sure, possible]).astype(budget.dtype), budget)
     share = jnp.clip(divide(mass - fewest, most - fewest), 0, 1)
     return budget * jnp.where(sure, 1, jnp.where(possible, share, 0))
+
+
+def nearest_unit(lengths: Array, budget: Array) -> tuple[Array, Array]:
+    """The unit of weight on the nearest rows, and the root of its trace cost."""
+    weights = cheapest(jnp.minimum(lengths, jnp.finfo(lengths.dtype).max), budget, rough=True)
+    return weights, norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
 
 
 def dual_bound(total: Array, gaps: Array, budget: Array) -> Array:

@@ -13,7 +13,7 @@ from jldme._internal.containers import missing_as_nan
 from jldme._internal.programs import compiled
 from jldme._internal.rows import on_device
 from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import held, is_sparse
+from jldme._internal.sparse_inputs import from_sparse, is_sparse
 from jldme._internal.stores import Stored
 
 try:
@@ -99,8 +99,9 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
         """Find the centres of the `(n, d)` rows X, and return the estimator. `y` is ignored."""
-        least = math.ceil((1 - 1e-6) / inputs.as_alpha(self.alpha, None)[1])
-        X, config = self._rows(X, least, reset=True), self.config or jldme.Config()
+        alpha, config = inputs.as_alpha(self.alpha, None)[1], self.config or jldme.Config()
+        X = self._rows(X, math.ceil((1 - 1e-6) / alpha), reset=True)
+        X = from_sparse(X, "X", alpha, judged=True)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         found = jldme.output_list(key, X, self.alpha, config=config)
         found, labels = jax.device_get((found, jldme.assign(found, X, config=config)))
@@ -122,7 +123,7 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
     def transform(self, X: Any) -> np.ndarray:
         """The `(m, clusters)` distances from the `(m, d)` rows X to the centres."""
         check_is_fitted(self)
-        X = held(self._rows(X, 1, reset=False), "X", self.alpha)
+        X = from_sparse(self._rows(X, 1, reset=False), "X", self.alpha, queries=True)
         if isinstance(X, Sparse):
             distances = _distances(X, on_device(self.cluster_centers_, X.dtype))
             return np.where(jax.device_get(X.usable)[:, None], np.asarray(distances, float), np.nan)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import jldme
 from jldme._internal.programs import _operations, compiled
-from jldme._internal.sparse_inputs import held
+from jldme._internal.sparse_inputs import from_sparse
 from jldme.sklearn import ListDecoder
 from jldme.stages import _subspace, _turns
 from jldme.stages._plan import make_plan
@@ -66,7 +66,7 @@ def test_some_turn_of_the_filter_comes_near_the_honest_mean(seed):
     """No list is carried here, so the top directions alone must do it."""
     matrix = sparse_data.graph_with_farms(seed, N, ALPHA, inside=30, outside=5)
     mean, sigma = sparse_data.mean_and_sigma(matrix[: round(ALPHA * N)])
-    X, plan = held(sized(matrix), "X", ALPHA), make_plan(jldme.Config(), ALPHA, ALPHA, N)
+    X, plan = from_sparse(sized(matrix), "X", ALPHA), make_plan(jldme.Config(), ALPHA, ALPHA, N)
     state, gaps = jax.jit(_subspace.begin, static_argnums=1)(X, plan), []
     for key in jax.random.split(jax.random.key(seed), 12):
         state = filter_turn(key, X, state)

@@ -9,13 +9,13 @@ from scipy import sparse
 
 import jldme
 from jldme._internal.sparse import Offsets, Sparse
-from jldme._internal.sparse_inputs import held
+from jldme._internal.sparse_inputs import from_sparse
 
 N, D = 300, 200
 
 
 def as_rows(matrix):
-    rows = held(matrix, "X", 0.5, judged=True)
+    rows = from_sparse(matrix, "X", 0.5, judged=True)
     assert isinstance(rows, Sparse)
     return rows
 

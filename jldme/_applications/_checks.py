@@ -9,7 +9,7 @@ from jldme._internal import inputs
 from jldme._internal.resolution import check_list
 from jldme._internal.rows import Rows
 from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import held
+from jldme._internal.sparse_inputs import from_sparse
 
 
 def check_candidates(candidates: Any, trees: bool = False) -> None:
@@ -39,6 +39,7 @@ def rows_for(candidates: Any, rows: Any, name: str) -> Rows | Sparse:
     check_candidates(candidates)
     check_single(candidates)
     check_precision(candidates)
-    rows = inputs.as_queries(held(rows, name, min(2 / len(candidates.valid), 1)), name)
+    alpha = min(2 / len(candidates.valid), 1)
+    rows = inputs.as_queries(from_sparse(rows, name, alpha, queries=True), name)
     inputs.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

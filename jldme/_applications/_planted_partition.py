@@ -18,7 +18,7 @@ from jldme._internal.programs import compiled
 from jldme._internal.records import public_record
 from jldme._internal.rows import as_working
 from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import held
+from jldme._internal.sparse_inputs import from_sparse
 from jldme._internal.stores import Stored
 from jldme._internal.transforms import in_one_program, launch
 from jldme._numerics import divide, matmul, norm
@@ -57,7 +57,7 @@ def _from_networkx(graph: Any) -> Any:
 def _as_adjacency(adjacency: Any, alpha: float) -> Array | Sparse:
     if isinstance(adjacency, getattr(sys.modules.get("networkx"), "Graph", ())):
         adjacency = _from_networkx(adjacency)
-    adjacency = held(adjacency, "adjacency", alpha)
+    adjacency = from_sparse(adjacency, "adjacency", alpha)
     if not isinstance(adjacency, Sparse):
         whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
         whole = whole.todense() if hasattr(whole, "todense") else whole

@@ -22,11 +22,11 @@ def _shares(distance: Array, stray: Array, sigma: Array) -> Array:
     return jnp.where(stray < distance, jnp.square(root), 1)
 
 
-def least_radius(centres: Centres, held: Holdings, members: Array, sigma: Array) -> Array:
+def least_radius(centres: Centres, totals: Holdings, members: Array, sigma: Array) -> Array:
     """The radius for sets of so many `members`; -1 if none can be plausible."""
-    mass, scale = held.mass / members, centres.scale[:, None]
+    mass, scale = totals.mass / members, centres.scale[:, None]
     # What a scale has beyond sigma is the rounding of the rows about that entry.
-    stray = scale * jnp.sqrt(held.scatter / members) + (scale - sigma) * jnp.sqrt(mass)
+    stray = scale * jnp.sqrt(totals.scatter / members) + (scale - sigma) * jnp.sqrt(mass)
     needed, largest = (1 - 1 / THRESHOLDS).astype(mass.dtype), jnp.finfo(mass.dtype).max / 2
 
     def radius_about(mean: Array) -> Array:

@@ -114,7 +114,7 @@ def _lengths(X: Sparse, centres: Centres, labels: Array) -> Array:
 def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) -> _Round:
     """A block turns to the directions in which rows that are not isolated stray from their entries."""
     centres, labels, count = claim.centres, label(rows, survey.centres), state.count + 1
-    weights = soft_weights(survey.isolation, THRESHOLD)
+    weights = soft_weights(survey.certificate.isolation, THRESHOLD)
 
     def turned(labels: Array, directions: Array) -> Array:
         lengths = jnp.where(weights > 0, _lengths(X, centres, labels), jnp.inf)
@@ -122,9 +122,7 @@ def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) 
         shares = jnp.where(inside, weights, 0)[:, None]
         rows = X.only(inside).over(jnp.broadcast_to(claim.sigma, len(X)))
         means = jnp.clip(centres.means / claim.sigma, -(HORIZON**2), HORIZON**2)
-        cells = (labels[None] == jnp.arange(len(means), dtype=labels.dtype)[:, None]).astype(
-            X.dtype
-        )
+        cells = jax.nn.one_hot(labels, len(means), dtype=X.dtype, axis=0)
 
         def power_step(_: int, block: Array) -> Array:
             along = shares * (matmul(rows, block) - matmul(means, block)[labels])
@@ -138,8 +136,8 @@ def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) 
     return _Round(
         directions=loops.update_if(count <= ROUNDS, turned, state.directions, labels),
         labels=labels,
-        isolation=survey.isolation,
-        unaccounted=survey.unaccounted,
+        isolation=survey.certificate.isolation,
+        unaccounted=survey.certificate.unaccounted,
         valid=survey.centres.valid,
         count=count,
         going=count <= ROUNDS,
@@ -163,9 +161,9 @@ def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: floa
     # A running sum of like terms may lose an epsilon for each.
     bound *= 1 + max(X.shape) * jnp.finfo(X.dtype).eps
     cells = dataclasses.replace(z, labels=labels)
-    held = Holdings(
+    totals = Holdings(
         mass=cells.cell_sums(weights),
         scatter=jnp.where(cells.cell_sums(jnp.where(beyond, weights, 0)) > 0, jnp.inf, bound),
     )
     rows = {"isolation": state.isolation, "unaccounted": state.unaccounted}
-    return Certificate(**_stages.verdict(claim, centres, held), **rows)
+    return Certificate(**_stages.verdict(claim, centres, totals), **rows)

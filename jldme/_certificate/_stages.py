@@ -141,20 +141,16 @@ class _Given:
 
 @record
 class Survey:
-    """A certificate's fields, and the `centres` that it was made for."""
+    """A `certificate`, and the `centres` that it was made for."""
 
+    certificate: Certificate
     centres: Centres
-    radius: Array
-    status: Array
-    isolation: Array
-    unaccounted: Array
 
 
 def certify(
     key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
 ) -> Certificate:
-    fields = vars(survey(key, X, listed, alpha, sigma, settings=settings))
-    return Certificate(**{name: x for name, x in fields.items() if name != "centres"})
+    return survey(key, X, listed, alpha, sigma, settings=settings).certificate
 
 
 def survey(
@@ -162,7 +158,7 @@ def survey(
 ) -> Survey:
     def way_of_the_data(key: Array, X: Rows) -> Survey:
         n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
-        claim, draws, held = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
+        claim, draws, totals = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
         guess = _guess(claim, draws, fetch(X, draws.pilot, dtype))
         blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
         given = _Given(
@@ -173,10 +169,11 @@ def survey(
             blocks=np.int32(blocks.count),
         )
         step = functools.partial(_add_block, given, failure=settings.failure / 2)
-        held, rows = fold(
-            step, held, X, blocks, dtype=dtype, least=size, progress=settings.plan.config.progress
+        totals, rows = fold(
+            step, totals, X, blocks, dtype=dtype, least=size, progress=settings.plan.config.progress
         )
-        return Survey(centres=guess.centres, **_end(claim, guess.centres, held), **rows)
+        certificate = Certificate(**_end(claim, guess.centres, totals), **rows)
+        return Survey(certificate=certificate, centres=guess.centres)
 
     compile_ahead(way_of_the_data, key, X)
     return way_of_the_data(key, X)
@@ -250,7 +247,7 @@ def _references(claim: Claim, rows: Array, failure: float) -> References:
 @compiled
 def _add_block(
     given: _Given,
-    held: Holdings,
+    totals: Holdings,
     X: Array,
     count: Array,
     *,
@@ -269,11 +266,11 @@ def _add_block(
         claim.any_entry & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
     )
     rows = {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~near}
-    return jax.tree.map(jnp.add, held, more), rows
+    return jax.tree.map(jnp.add, totals, more), rows
 
 
-def verdict(claim: Claim, centres: Centres, held: Holdings) -> dict[str, Array]:
-    radius = least_radius(centres, held, claim.members, claim.sigma)
+def verdict(claim: Claim, centres: Centres, totals: Holdings) -> dict[str, Array]:
+    radius = least_radius(centres, totals, claim.members, claim.sigma)
     status = first_failure(
         (claim.status != Status.SUCCESS, claim.status), (radius < 0, Status.NO_PLAUSIBLE_SET)
     )

@@ -48,8 +48,8 @@ def best_sublist(
         cells = share_out(pilot, fewer)
         scores = jnp.where(cells.real, isolation[cells.places], jnp.inf)
         # This only guides a choice, so the bounds may all fail.
-        held = holdings(start, cells, scores, jnp.ones_like(sigma))
-        return fewer.valid, least_radius(fewer, held, members, sigma)
+        totals = holdings(start, cells, scores, jnp.ones_like(sigma))
+        return fewer.valid, least_radius(fewer, totals, members, sigma)
 
     valid, radii = lax.map(trial, jnp.asarray(_SPACINGS, pilot.dtype))
     return dataclasses.replace(centres, valid=valid[radii.argmin()])

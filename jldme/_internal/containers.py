@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 # pandas' marks, known by name so that it need not be imported.
@@ -106,3 +107,12 @@ def host_array(value: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold real numbers, but {error}.") from None
     except (TypeError, ValueError, OverflowError) as error:
         raise not_rectangular(value, name, error) from None
+
+
+def check_real(dtype: Any, name: str) -> None:
+    kinds = jnp.floating, jnp.integer, jnp.bool_
+    if getattr(dtype, "kind", "") == "m" or not any(jnp.issubdtype(dtype, kind) for kind in kinds):
+        raise TypeError(
+            f"{name} must hold real numbers, not {dtype}. Encode text and dates as numbers,"
+            " and put the real and imaginary parts of complex data in separate columns."
+        )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal.containers import host_array, not_rectangular
+from jldme._internal.containers import check_real, host_array, not_rectangular
 from jldme._internal.messages import warn
 from jldme._internal.resolution import check_range, check_resolution
 from jldme._internal.rows import (
@@ -27,7 +27,7 @@ from jldme._internal.rows import (
     working_dtype,
 )
 from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import held
+from jldme._internal.sparse_inputs import from_sparse
 from jldme._internal.stores import Stored
 from jldme._status import Status
 
@@ -85,13 +85,7 @@ def as_numbers(value: Any, name: str) -> Rows:
         except (TypeError, ValueError) as error:
             raise not_rectangular(value, name, error) from None
     array = out_of_host_memory(value) if isinstance(value, Array) else host_array(value, name)
-    if getattr(array.dtype, "kind", "") == "m" or not any(
-        jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
-    ):
-        raise TypeError(
-            f"{name} must hold real numbers, not {array.dtype}. Encode text and dates as numbers,"
-            " and put the real and imaginary parts of complex data in separate columns."
-        )
+    check_real(array.dtype, name)
     return array
 
 
@@ -154,7 +148,7 @@ def as_queries(X: Any, name: str) -> Any:
 
 def as_data(X: Any, alpha: float, *, sparse: bool = False) -> Any:
     """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
-    X = as_queries(held(X, "X", alpha, judged=True) if sparse else X, "X")
+    X = as_queries(from_sparse(X, "X", alpha, judged=True) if sparse else X, "X")
     if is_narrowed(X):
         check_resolution(jax.device_get(X), "X", alpha)
     return X

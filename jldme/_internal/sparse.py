@@ -1,4 +1,4 @@
-"""Rows that are held by their nonzeros, and the few things that can be asked of them.
+"""Rows that are stored by their nonzeros, and the few things that can be asked of them.
 
 Every operation is one sweep over the nonzeros. None expands a square, which would cancel far from
 the origin.
@@ -161,12 +161,12 @@ class Offsets(MatrixFree):
     """Sparse rows, each about the centre of its cell, as an `(n, k d)` matrix with a band for each cell.
 
     Attributes:
-        held: The nonzeros. In a column that all rows of a cell have, the centre is taken off them.
+        sparse: The nonzeros. In a column that all rows of a cell have, the centre is taken off them.
         rest: `(k, d)`, what is still to be taken off. It is no larger than some row's offset.
         labels: `(n,)`, each row's cell. One with -1 is zero.
     """
 
-    held: Sparse
+    sparse: Sparse
     rest: Array
     labels: Array
 
@@ -185,35 +185,34 @@ class Offsets(MatrixFree):
         taken = at(jnp.where(full, centres, 0).ravel(), x.columns)
         values = jnp.where(real, X.nonzeros.values - taken, 0) / at(scales, own)
         return Offsets(
-            held=Sparse.of(dataclasses.replace(x, values=values), None, (len(X), k * d)),
+            sparse=Sparse.of(dataclasses.replace(x, values=values), None, (len(X), k * d)),
             rest=jnp.where(full, 0, centres) / scales[:, None],
             labels=labels,
         )
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
-        return self.held.shape
+        return self.sparse.shape
 
     @property
     def dtype(self) -> Any:
-        return self.held.dtype
+        return self.sparse.dtype
 
     def cell_sums(self, values: Array) -> Array:
         """`(k, c)` sums of `(n, c)` values."""
-        cells = jnp.arange(len(self.rest), dtype=self.labels.dtype)[:, None]
-        return matmul((self.labels[None] == cells).astype(self.dtype), values)
+        return matmul(jax.nn.one_hot(self.labels, len(self.rest), dtype=self.dtype, axis=0), values)
 
     def times(self, block: Array) -> Array:
         off = matmul(self.rest[:, None], block.reshape(*self.rest.shape, -1))[:, 0]
-        return self.held.times(block) - jnp.where(self.labels[:, None] >= 0, off[self.labels], 0)
+        return self.sparse.times(block) - jnp.where(self.labels[:, None] >= 0, off[self.labels], 0)
 
     def transposed_times(self, block: Array) -> Array:
         off = self.rest[..., None] * self.cell_sums(block)[:, None]
-        return self.held.transposed_times(block) - off.reshape(self.shape[1], -1)
+        return self.sparse.transposed_times(block) - off.reshape(self.shape[1], -1)
 
     def total(self, weights: Array) -> Array:
-        return self.held.total(weights) - (self.rest * self.cell_sums(weights[:, None])).ravel()
+        return self.sparse.total(weights) - (self.rest * self.cell_sums(weights[:, None])).ravel()
 
     def squared_distances(self, point: Array) -> Array:
         """For a single cell."""
-        return jnp.square(self.held.distances(self.rest + point[None])[:, 0])
+        return jnp.square(self.sparse.distances(self.rest + point[None])[:, 0])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jldme._internal import loops
+from jldme._internal.containers import check_real
 from jldme._internal.programs import compiled
 from jldme._internal.resolution import check_resolution
 from jldme._internal.rows import Rows, is_wide, on_device, padded_size, working_dtype
@@ -67,13 +68,7 @@ def _check(value: Any, name: str, alpha: float) -> None:
             f"{name} must have shape (rows, columns), with at least one of each, not {shape}."
             " Reshape it, or use jax.vmap for a batch."
         )
-    if not any(
-        jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
-    ):
-        raise TypeError(
-            f"{name} must hold real numbers, not {value.dtype}. Put the real and imaginary parts of"
-            " complex data in separate columns."
-        )
+    check_real(value.dtype, name)
     most = min(math.floor(MOST_VALUES * alpha / _WIDTH), MOST_NONZEROS // RUN)
     if max(shape) > most:
         raise ValueError(
@@ -108,11 +103,11 @@ def _runs(nonzeros: Nonzeros, *, n: int) -> Runs:
 
 
 @compiled
-def _sparse(nonzeros: Runs, transpose: Runs, *, shape: tuple[int, int]) -> Sparse:
+def _sparse(nonzeros: Runs, transpose: Runs | None, *, shape: tuple[int, int]) -> Sparse:
     return Sparse.of(nonzeros, transpose, shape)
 
 
-def _from_scipy(value: Any, name: str, alpha: float, judged: bool) -> Rows | Sparse:
+def _from_scipy(value: Any, name: str, alpha: float, judged: bool, queries: bool) -> Rows | Sparse:
     matrix = value.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
@@ -122,9 +117,8 @@ def _from_scipy(value: Any, name: str, alpha: float, judged: bool) -> Rows | Spa
     if judged and is_wide(matrix.dtype) and working_dtype(matrix.dtype) == np.float32:
         check_resolution(_Fullest(matrix), name, alpha)  # type: ignore[arg-type]
     n, d = map(int, matrix.shape)
-    return _sparse(
-        _runs(_nonzeros(matrix), n=n), _runs(_nonzeros(matrix.tocsc()), n=d), shape=(n, d)
-    )
+    transpose = None if queries else _runs(_nonzeros(matrix.tocsc()), n=d)
+    return _sparse(_runs(_nonzeros(matrix), n=n), transpose, shape=(n, d))
 
 
 def _without_repeats(x: Nonzeros) -> Nonzeros:
@@ -152,7 +146,7 @@ def _as_bcoo(matrix: Any) -> Any:
 
 
 @compiled
-def _from_jax(matrix: Any) -> Sparse:
+def _from_jax(matrix: Any, *, queries: bool) -> Sparse:
     matrix = _as_bcoo(matrix)
     n, d = matrix.shape
     rows, columns = (
@@ -171,6 +165,8 @@ def _from_jax(matrix: Any) -> Sparse:
     in_order = ((down > 0) | ((down == 0) & (across > 0)) | (x.rows[1:] == n)).all()
     x = loops.update_if(~in_order, _without_repeats, x)
     x = Nonzeros(rows=x.rows, columns=x.columns, values=on_device(x.values))
+    if queries:
+        return Sparse.of(Runs.of(x, n), None, (n, d))
     columns, rows, values = lax.sort((x.columns, x.rows, x.values), is_stable=False)
     transpose = Nonzeros(rows=columns, columns=rows, values=values)
     return Sparse.of(Runs.of(x, n), Runs.of(transpose, d), (n, d))
@@ -181,15 +177,18 @@ def _dense(matrix: Any) -> Array:
     return matrix.todense()
 
 
-def held(value: Any, name: str, alpha: float, *, judged: bool = False) -> Any:
+def from_sparse(
+    value: Any, name: str, alpha: float, *, judged: bool = False, queries: bool = False
+) -> Any:
     """A sparse matrix as rows, for work at that alpha. Anything else passes unchanged.
 
-    If the rows are `judged`, a fraction alpha of them must survive the working type.
+    If the rows are `judged`, a fraction alpha of them must survive the working type. `queries`
+    are only compared with a list, and need no transpose.
     """
     if not is_sparse(value):
         return value
     _check(value, name, alpha)
     if not _is_of_jax(value):
-        return _from_scipy(value, name, alpha, judged)
+        return _from_scipy(value, name, alpha, judged, queries)
     dense = _is_as_good_as_dense(value.shape, value.data.size, name, alpha)
-    return _dense(value) if dense else _from_jax(value)
+    return _dense(value) if dense else _from_jax(value, queries=queries)

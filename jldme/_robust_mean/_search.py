@@ -11,10 +11,10 @@ from jldme._config import Config
 from jldme._internal.records import choose, record, take
 from jldme._internal.rows import padded_size
 from jldme._internal.sparse import Offsets, Sparse
-from jldme._numerics import as_scale, divide, matmul, norm, usable_rows, weighted_mean
+from jldme._numerics import as_scale, divide, matmul, usable_rows, weighted_mean
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
-from jldme._weights import as_uniform, cheapest, draw
+from jldme._weights import as_uniform, draw, nearest_unit
 from jldme.stages._parts import Problem
 from jldme.stages._plan import Plan
 from jldme.stages._warm_start import draw_probes, warm_start
@@ -94,13 +94,11 @@ def _warm_start(
         start = warm_start(problem, draw_probes(keys, X, budget))
         return start.weights, weighted_mean(X, start.weights), start.root
 
-    def nearest(lengths: Array) -> tuple[Array, Array]:
-        weights = cheapest(jnp.minimum(lengths, jnp.finfo(X.dtype).max), budget, rough=True)
-        return weights, norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
-
     # One sweep measures all probes, so none needs a bound.
     probes = X.dense(draw(budget, as_uniform(keys, X.dtype)))
-    weights, roots = jax.lax.map(nearest, X.distances(probes).T)
+    weights, roots = jax.lax.map(
+        lambda lengths: nearest_unit(lengths, budget), X.distances(probes).T
+    )
     weights, probe, root = take((weights, probes, roots), roots.argmin())
     labels, scale = jnp.where(weights > 0, 0, -1).astype(jnp.int32), as_scale(root)
     offsets = Offsets.of(X, labels, probe[None], scale[None])

@@ -119,8 +119,8 @@ def projection_inner_products(
 
 def flat_tail_projection(top: Eigenpairs, trace: Array, k: int | Array) -> Projection:
     """The projection of the gain that has these leading pairs and this trace, and is flat beyond."""
-    dim, held = top.vectors.shape
-    log_tail = (trace - top.values.sum()) / (dim - held) + math.log(dim - held)
+    dim, pairs = top.vectors.shape
+    log_tail = (trace - top.values.sum()) / (dim - pairs) + math.log(dim - pairs)
     return _water_fill(top, top.vectors[:, :0], log_tail, k)
 
 
@@ -132,8 +132,8 @@ def explicit(projection: Projection, k: int | Array) -> FactoredMatrix:
     drawn, so a bound that rests on it has no failure probability.
     """
     V, Q, weights = projection.gains.vectors, projection.sketch, projection.weights
-    (dim, held), columns = V.shape, Q.shape[1]
-    shift = jnp.maximum(1 - weights.sum(), 0) / (dim - held) if held < dim else 0 * weights[0]
+    (dim, pairs), columns = V.shape, Q.shape[1]
+    shift = jnp.maximum(1 - weights.sum(), 0) / (dim - pairs) if pairs < dim else 0 * weights[0]
     if not columns:
         return FactoredMatrix(vectors=V, values=jnp.maximum(weights - shift, 0), shift=shift)
     gram = matmul(Q.T, Q)

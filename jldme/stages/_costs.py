@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import as_scale, is_zero, matmul, norm
-from jldme._weights import UNIT, as_uniform, cheapest
+from jldme._weights import UNIT, as_uniform, nearest_unit
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Purpose
 from jldme.linalg._operator import second_moment
@@ -39,8 +39,7 @@ def trace_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
     """
     lengths = jnp.minimum(norm(problem.X - probe[None]), jnp.finfo(probe.dtype).max)
     lengths = jnp.where(problem.budget > 0, lengths, jnp.inf)
-    weights = cheapest(lengths, problem.budget, rough=True)
-    root = norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
+    weights, root = nearest_unit(lengths, problem.budget)
     squares = jnp.minimum(jnp.square(lengths / as_scale(root)), REMOTE)
     return Solution(
         probe=probe,

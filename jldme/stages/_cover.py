@@ -186,10 +186,10 @@ def covered(
         slot = jnp.where(allowed, price, jnp.inf).argmin().astype(jnp.int32)
         restored = ~served & allowed[slot]
 
-        held = jnp.where(served, service.slot[j], slot)
+        place = jnp.where(served, service.slot[j], slot)
         state = dataclasses.replace(
             choose(restored, _with_core(state, cores, j, slot), state),
-            locked=state.locked | ((places == held) & (served | restored)),
+            locked=state.locked | ((places == place) & (served | restored)),
             open=state.open & (gaps - wide[j] > wide),
             waiting=state.waiting.at[j].min(anchor),
         )

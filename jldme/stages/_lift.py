@@ -8,11 +8,10 @@ from jldme._internal import loops
 from jldme._internal.sparse import Offsets, Sparse
 from jldme._numerics import as_scale, divide, gaussian, matmul, norm
 from jldme._weights import cheapest, quantile
-from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 from jldme.stages._cells import GROWTH, MOST_STEPS
 from jldme.stages._entries import SPREAD_FAILURE
-from jldme.stages._moments import LANCZOS_STEPS
+from jldme.stages._moments import LANCZOS_STEPS, deviations
 from jldme.stages._nearest import labels_of
 from jldme.stages._pass import TAIL
 
@@ -84,10 +83,7 @@ def described(key: Array, X: Sparse, rows: Array, found: Candidates, means: Arra
         return (matmul(sizes * along, unit) - along.sum(-1, keepdims=True) * centres).T
 
     krylov = lanczos(moments, gaussian(key, means.shape, X.dtype).T, LANCZOS_STEPS)
-    variances = jnp.stack(
-        [trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, SPREAD_FAILURE)]
-    )
-    radius, spread, bound = reach[None] * jnp.sqrt(jnp.clip(variances, 0, trace[None]))
+    radius, spread, bound = reach[None] * deviations(krylov, trace, SPREAD_FAILURE)
     reach = jnp.where(found.is_group, jnp.maximum(reach, radius + TAIL * spread), 0)
     return pack(
         means, spread=bound, radius=radius, reach=reach, weight=found.weight, status=found.status

@@ -9,7 +9,7 @@ from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import matmul
 from jldme.linalg._bounds import top_eigenvalue_bound
-from jldme.linalg._lanczos import lanczos
+from jldme.linalg._lanczos import Krylov, lanczos
 
 LANCZOS_STEPS = 8
 # Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
@@ -73,6 +73,12 @@ class Moments:
     direction: Array
 
 
+def deviations(krylov: Krylov, trace: Array, failure: Array | float) -> Array:
+    """`(3, c)`: the radius, spread and bound of covariances with these traces and Lanczos steps."""
+    variances = jnp.stack([trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)])
+    return jnp.sqrt(jnp.clip(variances, 0, trace[None]))
+
+
 def _along(rows: Array, labels: Array, vectors: Array) -> Array:
     """The inner product of each row with its cell's vector."""
     return (rows * vectors[labels][:, None]).sum(-1)
@@ -97,8 +103,7 @@ def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments
         return (moment - mean * (mean * block.T).sum(-1, keepdims=True)).T
 
     krylov = lanczos(covariances, start.T, LANCZOS_STEPS)
-    variances = jnp.stack([trace, krylov.values[:, -1], top_eigenvalue_bound(krylov, failure)])
-    radius, spread, bound = jnp.sqrt(jnp.clip(variances, 0, trace[None]))
+    radius, spread, bound = deviations(krylov, trace, failure)
     direction = krylov.expand(krylov.vectors[..., -1])
     return Moments(
         count=count, mean=mean, radius=radius, spread=spread, bound=bound, direction=direction

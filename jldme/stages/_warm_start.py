@@ -98,9 +98,9 @@ class Start:
         """A bound at some level counts only rows below it. Those are in sight, up to the edge."""
         scale, budget = as_scale(self.root), budget[self.sight]
         rows = _points(jnp.where(budget[:, None] > 0, X[self.sight] - self.probe[None], 0), scale)
-        probes = _points(X[index] - self.probe[None], scale)
-        edge = self.edge / scale * (1 - product_error(X))
-        room = jnp.maximum(edge - jnp.linalg.norm(probes.coordinates, axis=-1), 0)
+        offsets = X[index] - self.probe[None]
+        probes = _points(offsets, scale)
+        room = jnp.fmax(self.edge * (1 - product_error(X)) - norm(offsets), 0) / scale
         levels = jnp.minimum(jnp.asarray(_LEVELS, X.dtype)[:, None], jnp.square(room)[None])
         each = take(probes, np.tile(np.arange(len(index)), len(_LEVELS)))
         costs = bounds_at(each, rows, budget, levels.ravel())[0].reshape(levels.shape)
@@ -126,7 +126,7 @@ def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
     def level(probe: Points) -> Array:
         """The other probes suggest where a unit of weight ends."""
         scores = probes.squares - 2 * matmul(probes.coordinates, probe.coordinates)
-        return probe.squares + scores[least(scores, PROBES_PER_UNIT)[-1]]
+        return probe.squares + scores[least(scores, PROBES_PER_UNIT)].max()
 
     costs, _ = bounds_at(probes, rows, budget, loops.map_in_batches(level, probes, len(index)))
     return scale * jnp.sqrt(jnp.maximum(costs, 0))

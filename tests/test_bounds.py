@@ -12,10 +12,10 @@ from oracles import least_total
 import jldme
 from jldme._weights import as_uniform, draw
 from jldme.sdp._stopping import PROVEN
-from jldme.stages import _costs, _probes, _warm_start
+from jldme.stages import _costs, _paper, _probes, _warm_start
 from jldme.stages._bounds import Points, bounds_up_to
 from jldme.stages._plan import make_plan
-from jldme.stages._routes import set_up
+from jldme.stages._routes import parts_for, set_up
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000
 PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
@@ -57,6 +57,49 @@ def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
             start.probes.bounds <= 1.005 * roots
         ).all()
         assert start.root <= 1.21 * roots.min()
+
+
+@jax.jit
+def rounds_by_trace(key, X):
+    """The probes and the budget after each round."""
+    plan = make_plan(jldme.Config(), ALPHA, ALPHA, X.shape[1])
+    setup = set_up(key, X, jnp.full(N, 2 / (ALPHA * N)), jnp.float32(ALPHA), plan)
+    problem = setup.problem(X, plan)
+
+    def one_more(state, until):
+        state = _paper.output_list(setup.keys, problem, state, parts_for(plan), until)
+        return state, (state.probes, state.b)
+
+    return jax.lax.scan(one_more, _paper.begin(problem, setup.probes), jnp.arange(1, 11))[1]
+
+
+def bounds_and_roots(X, seed):
+    """Those of the probes that have not left, after all rounds that leave a unit."""
+    probes, budgets = jax.device_get(rounds_by_trace(jax.random.key(seed), np.float32(X)))
+    X = np.float64(np.float32(X))
+    squares = np.square(X[probes.index[0], None] - X[None]).sum(-1)
+    pairs = [
+        (bound, least_total(row, budget) ** 0.5)
+        for bounds, budget in zip(probes.bounds, budgets, strict=True)
+        for bound, row in zip(bounds, squares, strict=True)
+        if budget.sum() >= 1 and bound < np.inf
+    ]
+    return np.transpose(pairs)
+
+
+@pytest.mark.parametrize("exploit", [exploits.beyond_the_edge, *exploits.AGAINST_THE_SEARCH])
+def test_bounds_from_the_rows_in_sight_hold_over_all_rows(exploit):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        bounds, roots = bounds_and_roots(rng.permutation(exploit(rng, ALPHA, 12)), seed)
+        assert (bounds <= 1.005 * roots).all()
+
+
+def test_bounds_keep_up_with_the_rounds_where_groups_stand_apart():
+    rng = np.random.default_rng(0)
+    X = 100 * np.repeat(np.eye(12)[:5], 200, 0) + rng.standard_normal((N, 12))
+    bounds, roots = bounds_and_roots(X, 0)
+    assert np.mean(bounds >= roots / 1.2) >= 0.9
 
 
 def test_the_probes_bounds_are_valid_and_either_clear_the_bar_or_are_tight():

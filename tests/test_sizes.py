@@ -149,15 +149,34 @@ def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
     assert capfd.readouterr().err.count("jldme pass") > 50
 
 
-def test_the_span_keeps_distances_beside_hostile_rows():
+spanned = jax.jit(lambda key, X: factor(key, X, width=64)[1:])
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_the_span_keeps_distances_beside_hostile_rows(key, dependent):
     X = np.random.default_rng(0).standard_normal((45, 300), np.float32) + 100
     X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
-    _, span, rows = jax.jit(lambda X: factor(jax.random.key(0), X, width=64))(X)
+    X[5] = 2 * X[3] if dependent else X[5]
+    span, rows = spanned(key, X)
+    assert span.by_gram != dependent
     usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
     np.testing.assert_allclose(jax.jit(lift)(span, rows[usable])[0], X[usable], rtol=1e-4)
     np.testing.assert_array_equal(rows[20], rows[19])
     ours, theirs = (np.linalg.norm(Z[:, None] - Z[None], axis=-1) for Z in (rows[plain], X[plain]))
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
+
+
+def test_the_span_keeps_a_far_group_however_its_gram_matrix_cancels():
+    """One row draws the origin away. The group's whole spectrum must survive, on either way."""
+    rng, ways = np.random.default_rng(0), set()
+    for seed, far in enumerate(np.geomspace(1, 1e4, 40)):
+        X = np.float32(rng.standard_normal((45, 300)) + far * (np.arange(45) > 0)[:, None])
+        span, rows = jax.device_get(spanned(jax.random.key(seed), X))
+        groups = (np.float64(Z[1:]) - np.float64(Z[1:]).mean(0) for Z in (rows, X))
+        ours, theirs = (np.linalg.svd(Z, compute_uv=False)[:43] for Z in groups)
+        np.testing.assert_allclose(ours, theirs, rtol=0.01)
+        ways.add(bool(span.by_gram))
+    assert ways == {False, True}
 
 
 def test_few_rows_of_many_columns(key):

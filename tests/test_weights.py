@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
-from jldme._weights import cheapest, compact, quantile
+from jldme._weights import as_uniform, cheapest, compact, least, quantile, quick_split
 from jldme.stages._sample import sample_places
 
 
@@ -42,3 +43,26 @@ def test_quantiles_in_64_bits_at_any_scale(rough):
     with jax.enable_x64(True):
         found = np.array([quantile(values, weights, mass, rough) for mass in np.arange(1.0, 102)])
     np.testing.assert_allclose(found, [*np.sort(values), np.inf], rtol=0.008 * rough)
+
+
+def test_the_least_values_are_found_wherever_they_lie():
+    """Some lie all in one column of the table, and some after its end."""
+    rng, find = np.random.default_rng(0), jax.jit(lambda values: least(values, 20))
+    for places in (rng.choice(1610, 20), np.arange(0, 1600, 100), np.arange(1595, 1610)):
+        values = np.float32(rng.choice([1, 2, 3, np.inf], 1610))
+        values[places] = rng.random(len(places))
+        found = np.asarray(find(values))
+        assert len(set(found)) == 20
+        np.testing.assert_array_equal(values[found], np.sort(values)[:20])
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
+def test_quick_keys_are_uniform_and_unrelated_even_from_neighbouring_seeds(generator):
+    def draws(seed):
+        first = quick_split(jax.random.key(seed, impl=generator), 32)
+        return as_uniform(jnp.append(first[1:], quick_split(first[0], 32)), jnp.float32)
+
+    numbers = np.asarray(jax.jit(jax.vmap(draws))(jnp.arange(4000)))
+    assert scipy.stats.kstest(numbers.ravel(), "uniform").pvalue > 1e-5
+    pairs = np.corrcoef(np.hstack([numbers[1:], numbers[:-1]]).T) - np.eye(126)
+    assert np.abs(pairs).max() < 6 / 4000**0.5

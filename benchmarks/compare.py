@@ -1,6 +1,6 @@
-"""Time, first answer, memory and error of jldme and its peers. Draws the plots in docs/images.
+"""Time, first answer and error of jldme and its peers. Draws the plots in docs/images.
 
-python benchmarks/compare.py [workloads] [attacks] [scaling] [vmap]
+python benchmarks/compare.py [workloads] [attacks] [scaling] [groups] [vmap]
 """
 
 import functools
@@ -45,6 +45,7 @@ SCALING = {
     "d": [(10_000, d, 0.1) for d in (25, 100, 800)],
     "1/alpha": [(50_000, 32, 1 / groups) for groups in (2, 10, 50, 150, 500)],
 }
+RUNS, KEY = 3, jax.random.key(0)
 progress = functools.partial(tqdm, leave=False, disable=None)
 
 
@@ -52,37 +53,48 @@ def scaled_error(data, means):
     return np.nan if means is None else data.error(means) * data.alpha**0.5
 
 
-@functools.cache
-def measure(shape, attack="camouflage", in_full=False):
-    """For each method: seconds to the first answer, warm seconds, and error.
+def decoding(data):
+    X = jnp.asarray(data.X)
+    return lambda seed: jldme.output_list(jax.random.key(seed), X, data.alpha).means
 
-    `in_full` adds jldme's count of operations, and its scratch memory over the size of X.
-    """
-    data = contaminated(0, *shape, attack=attack)
-    X, rows = jnp.asarray(data.X), {}
-    methods = {"jldme": lambda seed: jldme.output_list(jax.random.key(seed), X, data.alpha).means}
-    methods |= {name: functools.partial(peer, data.X, data.alpha) for name, peer in PEERS.items()}
-    for name, run in methods.items():
+
+def measure(shape, attack="camouflage", seed=0):
+    """For each method: seconds to the first answer, warm seconds, and error."""
+    data, rows = contaminated(seed, *shape, attack=attack), {}
+    peers = {name: functools.partial(peer, data.X, data.alpha) for name, peer in PEERS.items()}
+    for name, run in ({"jldme": decoding(data)} | peers).items():
         first, means = timed(run, 1)
-        warm = timed(run, 7)[0] if name == "jldme" or first < PATIENCE else first
+        warm = timed(run, 5)[0] if name == "jldme" or first < PATIENCE / 2 else first
         rows[name] = first, warm, scaled_error(data, means)
-    if not in_full:
-        return rows
-    scratch = decoder(X, data.alpha)[0].memory_analysis().temp_size_in_bytes
-    return rows, operations(methods["jldme"]), scratch / X.nbytes
+    return rows
+
+
+def extent(values):
+    least, most = (f"{float(f'{x:.2g}'):g}" for x in (min(values), max(values)))
+    return least if least == most else f"{least} to {most}"
+
+
+def table_row(name):
+    """As in the manual: the ranges of several runs, each on new data, and the worst errors."""
+    (n, d, alpha), attack = WORKLOADS[name]
+    runs = [measure((n, d, alpha), attack, seed) for seed in range(RUNS)]
+    cells = [name, f"{n:,} x {d:,}", alpha, f"{runs[0]['jldme'][0]:.0f}"]
+    cells.append(extent([run["jldme"][1] for run in runs]))
+    cells += [extent([run["jldme"][1] / run[peer][1] for run in runs]) for peer in PEERS]
+    cells += [f"{max(run[m][2] for run in runs):.2f}" for m in ("jldme", "KMeans", "faiss")]
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def workloads():
     """Each in a new process, so that the first answer pays for all compiling."""
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, (shape, attack) in progress(WORKLOADS.items(), desc="workloads"):
-            rows, count, scratch = pool.apply(measure, (shape, attack, True))
-            tqdm.write(f"{name} {shape}: {count:,} operations, scratch {scratch:.2f} x X")
-            for method, (first, warm, error) in rows.items():
-                tqdm.write(
-                    f"  {method}: first {first:.2f} s, warm {warm:.3f} s, error {error:.2f};"
-                    f" jldme takes {rows['jldme'][1] / warm:.2f} x"
-                )
+        for name in progress(WORKLOADS, desc="workloads"):
+            tqdm.write(pool.apply(table_row, (name,)))
+    shape, attack = WORKLOADS["small"]
+    X = contaminated(0, *shape, attack=attack).X
+    program = decoder(X, shape[2])[0]
+    count = operations(lambda seed: program(jax.random.key(seed), X))
+    print(f"small, under jit: {count:,} operations")
 
 
 def attacks(shape=(3000, 128, 0.1), seeds=3):
@@ -129,7 +141,7 @@ def scaling():
     for i, (ax, (label, shapes)) in enumerate(zip(axes, SCALING.items(), strict=True)):
         results = [measure(shape) for shape in progress(shapes, desc=label)]
         sizes = [round(1 / shape[i]) if i == 2 else shape[i] for shape in shapes]
-        for name in ("jldme", "KMeans", "faiss, all rows", "PCA"):
+        for name in ("jldme", "KMeans", "faiss", "PCA"):
             ax.loglog(sizes, [rows[name][1] for rows in results], "o-", label=name)
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
@@ -139,30 +151,37 @@ def scaling():
     figure.savefig(IMAGES / "time.png", dpi=90)
 
 
+def groups():
+    """Mixtures of ever more groups, of 100 rows each."""
+    for count in (100, 1000):
+        run = decoding(contaminated(0, 100 * count, 16, 1 / count))
+        timed(run, 1)
+        print(f"{count:,} groups: {extent([timed(run, 1)[0] for _ in range(RUNS)])} s")
+
+
 def vmap():
-    X = jnp.asarray(contaminated(0, *WORKLOADS["small"][0], attack="close_mixture").X)
-    keys, alphas = jax.random.split(jax.random.key(0), 8), jnp.linspace(0.05, 0.4, 8)
-    for name, alpha, member in (
-        ("8 keys", 0.1, lambda key, alpha, X: jldme.output_list(key, X, 0.1).means),
-        ("8 alphas", 0.05, lambda key, alpha, X: jldme.output_list(key, X, alpha).means),
+    shape, attack = WORKLOADS["tall"]
+    X, keys = jnp.asarray(contaminated(0, *shape, attack=attack).X), jax.random.split(KEY, 8)
+    single = decoder(X, 0.1)[0]
+    for name, alphas, member in (
+        ("keys", None, lambda key, _, X: jldme.output_list(key, X, 0.1).means),
+        (
+            "alphas",
+            jnp.linspace(0.1, 0.45, 8),
+            lambda key, alpha, X: jldme.output_list(key, X, alpha, min_alpha=0.1).means,
+        ),
     ):
-        single, batch = (
-            decoder(X, alpha)[0],
-            compiled(jax.vmap(member, (0, 0, None)), keys, alphas, X)[0],
-        )
-        apart = timed(lambda _, single=single: [single(key, X) for key in keys])[0]
-        together = timed(lambda _, batch=batch: batch(keys, alphas, X))[0]
-        memory = (
-            batch.memory_analysis().temp_size_in_bytes / single.memory_analysis().temp_size_in_bytes
-        )
-        print(
-            f"vmap over {name}: {together / apart:.2f} x 8 calls at alpha {alpha},"
-            f" {memory:.2f} x the memory of one"
-        )
+        batch = compiled(jax.vmap(member, (0, 0, None)), keys, alphas, X)[0]
+        together = functools.partial(batch, keys, alphas, X)
+        ratios = [
+            timed(lambda _, run=together: run(), 1)[0] / timed(lambda _: single(KEY, X))[0]
+            for _ in range(RUNS)
+        ]
+        print(f"vmap over 8 {name}: {extent(ratios)} x one call")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workloads, attacks, scaling, vmap)}
+    parts = {part.__name__: part for part in (workloads, attacks, scaling, groups, vmap)}
     IMAGES.mkdir(exist_ok=True)
     print(hardware())
     for part in sys.argv[1:] or parts:

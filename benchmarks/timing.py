@@ -68,12 +68,11 @@ def hdbscan(X, alpha, seed):
     return np.array([rows.mean(0) for rows in groups or [X]])
 
 
-def faiss_kmeans(X, alpha, seed, assign=False):
-    """It trains on a subsample. With `assign` it also visits every row, as jldme does."""
+def faiss_kmeans(X, alpha, seed):
+    """It trains on a subsample, and then visits every row, as jldme does."""
     model = faiss.Kmeans(X.shape[1], round(2 / alpha), seed=seed, min_points_per_centroid=1)
     model.train(X)
-    if assign:
-        model.assign(X)
+    model.assign(X)
     return model.centroids
 
 
@@ -82,9 +81,4 @@ def pca(X, alpha, seed):
     randomized_svd(X - X.mean(0), min(round(2 / alpha), *X.shape), random_state=seed)
 
 
-PEERS = {
-    "PCA": pca,
-    "KMeans": kmeans,
-    "faiss": faiss_kmeans,
-    "faiss, all rows": lambda X, alpha, seed: faiss_kmeans(X, alpha, seed, assign=True),
-}
+PEERS = {"PCA": pca, "KMeans": kmeans, "faiss": faiss_kmeans}

@@ -35,7 +35,7 @@ from jldme._status import Status
 SMALLEST_ALPHA = 1e-4
 # Fractions that add up to 1 may round to a little more.
 LARGEST_ALPHA = 1 + 5e-7
-# Below this a call takes minutes on a CPU.
+# Below this a call takes a minute or more on a CPU.
 _SLOW_ALPHA = 5e-4
 # The floor for a traced alpha that comes without `min_alpha`.
 DEFAULT_FLOOR = 0.05
@@ -263,7 +263,7 @@ def as_problem(
     if floor < _SLOW_ALPHA:
         warn(
             f"At alpha = {floor:g} the list has {2 / floor:,.0f} slots, and the time grows as their"
-            " square: on a CPU, from minutes at 0.0005 to an hour or more at 0.0001."
+            " square: on a CPU, from a minute at 0.0005 to half an hour or more at 0.0001."
             " Raise alpha if you can."
         )
     return key, X, alpha, floor

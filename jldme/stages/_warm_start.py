@@ -7,14 +7,14 @@ keeps a lower bound, and only the one whose bound is least needs a fresh look.
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record, take
 from jldme._numerics import as_scale, matmul, norm, product_error
-from jldme._weights import as_uniform, cheapest, draw, least
+from jldme._weights import UNIT, as_uniform, cheapest, draw, dual_bound, least
 from jldme.stages._bounds import Points, bounds_at
 from jldme.stages._parts import Problem
 from jldme.stages._plan import PROBES_PER_UNIT
@@ -102,8 +102,9 @@ class Start:
         probes = _points(offsets, scale)
         room = jnp.fmax(self.edge * (1 - product_error(X)) - norm(offsets), 0) / scale
         levels = jnp.minimum(jnp.asarray(_LEVELS, X.dtype)[:, None], jnp.square(room)[None])
-        each = take(probes, np.tile(np.arange(len(index)), len(_LEVELS)))
-        costs = bounds_at(each, rows, budget, levels.ravel())[0].reshape(levels.shape)
+        products = matmul(probes.coordinates, rows.coordinates.T)
+        scores = probes.squares[:, None] + rows.squares[None] - 2 * products
+        costs = jax.vmap(lambda t: dual_bound(UNIT * t, t[:, None] - scores, budget))(levels)
         return scale * jnp.sqrt(jnp.maximum(costs.max(0), 0))
 
 

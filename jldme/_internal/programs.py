@@ -32,10 +32,13 @@ _QUICK_TO_COMPILE = {
 }
 # This one saves the most, but turns a scatter into a loop over its places.
 _WITHOUT_LONG_SCATTERS, _LONG_SCATTER = {"xla_cpu_use_fusion_emitters": False}, 2**11
-# XLA sums by a tree of kernels. One kernel is exact enough for so many terms.
-_WITHOUT_LONG_SUMS, _LONG_SUM = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}, 2**12
-# XLA would hand sums to a library too, which takes longer over short rows than its own loops do.
-_ONLY_PRODUCTS_BY_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+# XLA sums by a tree of kernels, or by a library. One kernel of its own is quicker for so many terms,
+# and exact enough.
+_LONG_SUM = 2**12
+_WITHOUT_LONG_SUMS = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+}
 # Without optimisation a program compiles three times as fast and runs five times as slowly, which
 # is a few milliseconds if it goes only a few times over so many values.
 _UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**19
@@ -84,15 +87,11 @@ def _cpu_options(jaxpr: Any, brief: bool) -> dict[str, Any]:
             terms = max(terms, math.prod(arguments[0].shape[i] for i in operation.params["axes"]))
     options = (
         _QUICK_TO_COMPILE
-        | _ONLY_PRODUCTS_BY_LIBRARY
         | (_WITHOUT_LONG_SCATTERS if scatter <= _LONG_SCATTER else {})
         | (_WITHOUT_LONG_SUMS if terms <= _LONG_SUM else {})
         | (_UNOPTIMISED if brief and scatter <= _LONG_SCATTER and values <= _FEW_VALUES else {})
     )
-    every = (
-        _QUICK_TO_COMPILE | _ONLY_PRODUCTS_BY_LIBRARY | _WITHOUT_LONG_SCATTERS | _WITHOUT_LONG_SUMS
-    )
-    if _are_known(*every.items()):
+    if _are_known(*(_QUICK_TO_COMPILE | _WITHOUT_LONG_SCATTERS | _WITHOUT_LONG_SUMS).items()):
         return options
     return {name: value for name, value in options.items() if _are_known((name, value))}
 

@@ -1,12 +1,16 @@
 """Arithmetic that an adversary's magnitudes cannot break."""
 
 import abc
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+# XLA adds up to so many rows on a CPU as whole vectors, and in the kernel that makes them.
+_RUN = 8
 
 
 class MatrixFree(abc.ABC):
@@ -80,11 +84,19 @@ def product_error(rows: Any) -> float:
     return 3 * (4 + rows.shape[-1] ** 0.5) * float(jnp.finfo(rows.dtype).eps)
 
 
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`, for each place of any leading axes. Rows need not be stored for it."""
+    *batch, n, d = rows.shape
+    run = math.gcd(n, _RUN)
+    sums = (weights[..., None] * rows).reshape(*batch, n // run, run, d).sum(-2)
+    return matmul(jnp.ones((*batch, 1, n // run), rows.dtype), sums)[..., 0, :]
+
+
 def weighted_mean(X: Array, weights: Array) -> Array:
     """Rows without weight may hold anything. The mean of exact copies is exact."""
     origin = X[weights.argmax()]
     rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
-    return origin + matmul(weights / weights.sum(), rows)
+    return origin + weighted_sum(weights / weights.sum(), rows)
 
 
 def gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

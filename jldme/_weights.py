@@ -28,7 +28,7 @@ _ROUGH_BITS = 7
 _TABLE_ROWS = 2**15
 # A minimum takes a CPU a tenth of the time of a selection, so one over this many values comes first.
 _COLUMN = 16
-# The shifts and factors of that hash.
+# The shifts and factors of MurmurHash3's finaliser.
 _MURMUR = (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)
 
 
@@ -153,17 +153,19 @@ def as_uniform(keys: Array, dtype: Any) -> Array:
     return (jax.random.key_data(keys)[..., 0] >> (32 - bits)).astype(dtype) * 2.0**-bits
 
 
-def quick_split(key: Array, count: int) -> Array:
-    """`jax.random.split` in one operation, where a CPU would take some 90.
+def scrambled(bits: Array) -> Array:
+    """Unsigned 32-bit words through MurmurHash3's finaliser."""
+    for shift, factor in _MURMUR:
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits
 
-    Each word of the key is mixed into a counter by MurmurHash3's finaliser.
-    """
+
+def quick_split(key: Array, count: int) -> Array:
+    """`jax.random.split` in one operation, where a CPU would take some 90."""
     words = jax.random.key_data(key)
     bits = jnp.arange(count * len(words), dtype=np.uint32).reshape(count, -1)
     for word in words:
-        bits ^= word
-        for shift, factor in _MURMUR:
-            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        bits = scrambled(bits ^ word)
     return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
 
 

@@ -23,8 +23,9 @@ T = TypeVar("T")
 _USUAL, _MOST = 2**22, 2**26
 # Float32 sums over more rows than this would lose their last terms.
 _MOST_ROWS = 2**18
-# The rows whose working values fit in a cache.
-_BATCH = 2048
+# A batch of rows fills a cache, and each has about so many working values beside its own. Fewer
+# rows would spend their time on waking threads.
+_WORKING_VALUES, _FEWEST_IN_A_BATCH = 64, 2048
 # Every label leaves one tile partly empty. Tiles are so short that this adds about an eighth.
 _SHORTEST, _LONGEST, _FULL_TILES = 4, 128, 8
 
@@ -62,9 +63,9 @@ def lane_count(X: Any) -> int:
 
 def map_rows(function: Callable[..., Array], *arrays: Any) -> Array:
     """One value for each row, in equal batches. Each takes a run of every lane, so no row moves."""
-    n = len(arrays[0])
-    lanes = lane_count(arrays[0])
-    batches = max(i for i in range(1, n // _BATCH + 2) if n // lanes % i == 0)
+    (n, d), lanes = arrays[0].shape, lane_count(arrays[0])
+    batch = max(2 * loops.CACHE // max(d, _WORKING_VALUES), _FEWEST_IN_A_BATCH)
+    batches = max(i for i in range(1, n // batch + 2) if n // lanes % i == 0)
 
     def run(i: Array, x: Array) -> Array:
         return x.reshape(lanes, batches, -1, *x.shape[1:])[:, i].reshape(-1, *x.shape[1:])

@@ -102,10 +102,11 @@ def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
     At this scale it lies within a factor of the rank's root from 1, so no step has to normalise.
     """
     scale = trace / min(rows.shape) ** 0.5
-    rows = rows * jnp.sqrt(divide(1, scale))
+    factor = divide(1, scale)
 
     def step(_: int, last: _Power) -> _Power:
-        return _Power(vector=last.product, product=matmul(matmul(rows, last.product), rows))
+        product = matmul(factor * matmul(rows, last.product), rows)
+        return _Power(vector=last.product, product=product)
 
     end = loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
     before, after = norm(jnp.stack([end.vector, end.product]))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import matmul
+from jldme._numerics import weighted_sum
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
 
@@ -39,8 +39,11 @@ def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = Non
     if _scatters(len(labels), cells):
         terms = values if rows is None else values[:, None] * rows
         return jax.ops.segment_sum(terms, labels, cells)
-    spread_out = jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0)
-    return spread_out.sum(-1) if rows is None else matmul(spread_out, rows)
+    if rows is None:
+        return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).sum(-1)
+    # With the rows first in both factors, a CPU does not repack them.
+    spread_out = jnp.where(labels[:, None] == jnp.arange(cells)[None], values[:, None], 0)
+    return jnp.einsum("nc,nd->cd", spread_out, rows, precision="highest")
 
 
 @record
@@ -93,14 +96,16 @@ def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments
     share = 1 / jnp.maximum(count, 1)
 
     def means(weights: Array) -> Array:
-        return cell_sums(share[labels], labels, cells, matmul(weights[:, None], rows)[:, 0])
+        return cell_sums(share[labels], labels, cells, weighted_sum(weights, rows))
 
     mean, second = means(kept), cell_sums((kept * squares).sum(-1), labels, cells) * share
     trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)
 
     def covariances(block: Array) -> Array:
-        moment = means(kept * _along(rows, labels, block.T))
-        return (moment - mean * (mean * block.T).sum(-1, keepdims=True)).T
+        along = kept * _along(rows, labels, block.T)
+        # With a second use XLA stores these, and does not work them out for every column.
+        centre = cell_sums(along.sum(-1), labels, cells) * share
+        return (means(along) - mean * centre[:, None]).T
 
     krylov = lanczos(covariances, start.T, LANCZOS_STEPS)
     radius, spread, bound = deviations(krylov, trace, failure)

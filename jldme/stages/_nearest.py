@@ -6,6 +6,7 @@ single neighbourhood, and costs a single product.
 """
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,6 +25,8 @@ _NEIGHBOURHOOD = 100.0
 _SCALES = 1e10
 # Entries in one product. Their distances from the rows are held at once.
 _MOST_AT_ONCE = 64
+# About half the slots of a list are in use, so one product takes this part, in runs of so many.
+_USUAL_PART, _LANES = 0.6, 8
 # In a longer list, an entry is told from this many of its nearest by exact differences. Otherwise
 # every far-off pair of close entries would need a product of its own.
 _RIVALS = 15
@@ -62,6 +65,7 @@ def _by_products(
     """The nearest entry that may reach each row, to a small part of its `scale`."""
     means, slots = entries.means, len(valid)
     rounding = product_error(X)
+    at_once = min(slots, _LANES * math.ceil(_USUAL_PART * slots / _LANES), _MOST_AT_ONCE)
 
     def visit(state: _Visits) -> _Visits:
         waiting = state.waiting
@@ -69,7 +73,7 @@ def _by_products(
         origin, common = means[first], scale[first]
         near = jnp.abs(means - origin[None]).max(-1) / _NEIGHBOURHOOD <= scale
         near = (waiting & near & (scale / _SCALES <= common)) | (jnp.arange(slots) == first)
-        taken, index = lax.top_k(near.astype(X.dtype), min(slots, _MOST_AT_ONCE))
+        taken, index = lax.top_k(near.astype(X.dtype), at_once)
         taken = taken > 0
 
         rows = (X - origin[None]) / common

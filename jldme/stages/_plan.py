@@ -25,6 +25,8 @@ _PROGRESS, _FAST_PROGRESS = 0.5, 0.9
 _PROBE_FAILURE = 1e-3
 # A trace's descent sees the rows of this many units about its start, and no fewer than the second.
 _UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
+# A search with so many units goes over its rows about as often as the pass does.
+_USUAL_UNITS = 20
 
 
 def units(alpha: float) -> int:
@@ -125,7 +127,8 @@ class Plan:
         """How many rows the search gets, padding included. It takes few values as n varies."""
         if not self.fast:
             return n
-        whole = padded_size(n, self.dim)
+        # Every round pays for the padding.
+        whole = padded_size(n, self.dim * max(self.units // _USUAL_UNITS, 1))
         if self.config.sample_inliers is None:
             return whole
         inliers = max(self.config.sample_inliers, self.dim // 3)

@@ -18,6 +18,7 @@ from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.rows import padded_size, padding
 from jldme._numerics import as_scale, gaussian, matmul, norm, usable_rows
+from jldme._weights import scrambled
 from jldme.linalg._factor import cholesky
 from jldme.stages._plan import Plan
 
@@ -35,6 +36,8 @@ _PANELS, _WIDEST_PANEL = 8, 256
 # The Gram matrix's basis is tested on so many Gaussian vectors, and may move them by this on average.
 # One that changes a squared length by ten times as much passes with chance 1e-7.
 _TRIALS, _DISTORTION = 8, 5e-3
+# A fingerprint reads a row in steps of its scale over this.
+_DIGITS = 2.0**28
 
 
 @record
@@ -79,11 +82,13 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
 def _first_copies(X: Array, origin: Array, scales: Array, usable: Array) -> Array:
     """For each row, the first that equals it. Scales and fingerprints suggest which."""
     places, d = jnp.arange(len(X)), X.shape[1]
-    weights = jnp.cos(jnp.arange(d, dtype=X.dtype))
+    salt = scrambled(jnp.arange(d, dtype=jnp.uint32))
 
     def fingerprint(i: Array) -> Array:
-        offsets = jnp.where(usable[i], (X[i] - origin) / scales[i], 0)
-        return (offsets * weights).sum()
+        """Sums of integers wrap round, and come out the same in any order."""
+        offsets = jnp.where(usable[i], (X[i] - origin) * (1 / scales[i]), 0)
+        digits = (offsets * _DIGITS).astype(jnp.int32).astype(jnp.uint32)
+        return scrambled(digits ^ salt).sum(dtype=jnp.uint32)
 
     prints = loops.map_in_batches(fingerprint, places, d)
     first = ((prints[:, None] == prints[None]) & (scales == scales.T)).argmax(-1)
@@ -96,17 +101,21 @@ def _first_copies(X: Array, origin: Array, scales: Array, usable: Array) -> Arra
 
 
 def _gram(panels: Array) -> Array:
-    """Its lower triangle, which is all that is read."""
-    count, size, _ = panels.shape
-    pairs = jnp.stack(jnp.tril_indices(count), -1)
+    """Its lower triangle, which is all that is read. The rows' own columns would add nothing."""
+    count, size, columns = panels.shape
 
-    def add_pair(i: Array, gram: Array) -> Array:
-        row, column = pairs[i]
-        return lax.dynamic_update_slice(
-            gram, matmul(panels[row], panels[column].T), size * pairs[i]
-        )
+    def panel(i: Array) -> Array:
+        return lax.dynamic_slice(panels, (i, 0 * i, 0 * i), (1, size, columns - count * size))[0]
 
-    return loops.fori_loop(0, len(pairs), add_pair, jnp.zeros((count * size,) * 2, panels.dtype))
+    def add_row(i: Array, gram: Array) -> Array:
+        left = panel(i)
+
+        def add_pair(j: Array, gram: Array) -> Array:
+            return lax.dynamic_update_slice(gram, matmul(left, panel(j).T), (size * i, size * j))
+
+        return loops.fori_loop(0 * i, i + 1, add_pair, gram)
+
+    return loops.fori_loop(0, count, add_row, jnp.zeros((count * size,) * 2, panels.dtype))
 
 
 def _in_rows(points: Array, lower: Array) -> Array:
@@ -121,7 +130,7 @@ def _by_gram(key: Array, panels: Array, distinct: Array) -> tuple[Array, Array]:
     trials = jnp.where(distinct[None], gaussian(key, (_TRIALS, len(rows)), rows.dtype), 0)
     products = matmul(rows, matmul(_in_rows(trials, lower), rows).T)
     back = lax.linalg.triangular_solve(lower, products, left_side=True, lower=True)
-    sound = jnp.square(back.T - trials).sum() <= _TRIALS * _DISTORTION**2
+    sound = norm(norm(back.T - trials)) <= _TRIALS**0.5 * _DISTORTION
     return jnp.where(sound, lower, 0), sound
 
 

@@ -1,6 +1,7 @@
 """The tree: cells joined two at a time, and every join scored by how far its sides stand apart."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, divide, norm
 from jldme._weights import least
 from jldme.stages._entries import Entries, join
-from jldme.stages._scores import Profile, score
+from jldme.stages._scores import Profile, line_between, score
 
 # A node below these parts of alpha is hardly all of the inliers, and surely not.
 WHOLE, MOST = 0.8, 0.6
@@ -31,7 +32,6 @@ class Tree:
         stretch: The deviation between its own sides, over its deviation in a typical direction.
         split: How far its own sides stand apart.
         lighter: The weight of the lighter of them.
-        grain: The radius of its rows about their leaves' means.
         mixed: Whether it holds two parts that plainly stand apart.
     """
 
@@ -41,29 +41,50 @@ class Tree:
     stretch: Array
     split: Array
     lighter: Array
-    grain: Array
     mixed: Array
 
 
 @record
-class _Forest:
-    """A tree under way. Each leaf's slot holds one of the roots, or none.
+class _Joins:
+    """Joins, in their order.
 
     Attributes:
-        tree: The nodes so far.
-        roots: The entries of those without a parent.
-        node: Their places in the tree.
-        owner: Each leaf's slot among them.
-        price: What each root's cheapest join cost when it was last looked up.
-        joins: How many have been made.
+        nodes, parent: As in a `Tree`.
+        grain: The radius of each node's rows about their leaves' means.
+        children: `(joins, 2)`, the nodes of the two sides.
+        heads: `(joins, 2)`, the first leaf of each.
+        leaves: How many the whole has.
     """
 
-    tree: Tree
+    nodes: Entries
+    parent: Array
+    grain: Array
+    children: Array
+    heads: Array
+    leaves: Array
+
+
+@record
+class _Forest:
+    """A tree under way. Each root is in the slot of its first leaf.
+
+    Attributes:
+        joins: Those so far.
+        made: Their number.
+        roots: The entries of the nodes without a parent.
+        node: Their places in the tree.
+        owner: Each leaf's slot among them.
+        place: Each leaf's place among those of its root. Every node is a run of places.
+        price: What each root's cheapest join cost when it was last looked up.
+    """
+
+    joins: _Joins
+    made: Array
     roots: Entries
     node: Array
     owner: Array
+    place: Array
     price: Array
-    joins: Array
 
 
 def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
@@ -108,58 +129,87 @@ def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
     return loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
 
 
-def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
+def _join_cheapest(alpha: Array, forest: _Forest) -> _Forest:
+    joins, bid, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
+    (kept, freed), slots = bid.pair, jnp.arange(len(bid.price), dtype=jnp.int32)
+    sides, children, new = take(forest.roots, bid.pair), forest.node[bid.pair], len(slots) + made
+    whole = join(take(sides, 0), take(sides, 1))
+    grain = norm(jnp.sqrt(sides.weight / whole.weight) * joins.grain[children])
+    members = forest.owner[None] == bid.pair[:, None]
+    leaves = members.sum(-1, dtype=jnp.int32)
+    taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
+    roots = put(forest.roots, kept, whole)
+    return _Forest(
+        joins=_Joins(
+            nodes=put(joins.nodes, new, whole),
+            parent=jnp.where(taken, new, joins.parent),
+            grain=put(joins.grain, new, grain),
+            children=put(joins.children, made, children),
+            heads=put(joins.heads, made, bid.pair),
+            leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
+        ),
+        made=made + 1,
+        roots=dataclasses.replace(roots, weight=jnp.where(slots == freed, 0, roots.weight)),
+        node=put(forest.node, kept, new),
+        owner=jnp.where(members[1], kept, forest.owner),
+        place=forest.place + jnp.where(members[1], leaves[0], 0),
+        price=jnp.where(slots == freed, jnp.inf, bid.price),
+    )
+
+
+def _joined(leaves: Entries, alpha: Array) -> _Forest:
     """Join the valid leaves until one root is left."""
-    slots, joins = len(leaves.weight), leaves.valid.sum(dtype=jnp.int32) - 1
-
-    def step(forest: _Forest) -> _Forest:
-        tree, bid = forest.tree, _cheapest_pair(forest, alpha)
-        sides, children, new = (
-            take(forest.roots, bid.pair),
-            forest.node[bid.pair],
-            slots + forest.joins,
-        )
-        members = forest.owner[None] == bid.pair[:, None]
-        whole = join(take(sides, 0), take(sides, 1))
-        scores = score(sides, whole, members, profile, grain=tree.grain[children], joins=joins)
-        # Two light sides may be far apart and yet be the inliers, which need not be one lump.
-        heavy = (sides.weight.max() >= WHOLE * alpha) | (sides.weight.min() >= MOST * alpha)
-        grain = norm(jnp.sqrt(sides.weight / whole.weight) * tree.grain[children])
-        tree = Tree(
-            nodes=put(tree.nodes, new, whole),
-            parent=tree.parent.at[children].set(new),
-            apart=tree.apart.at[children].set(scores.apart),
-            stretch=tree.stretch.at[new].set(scores.stretch),
-            split=tree.split.at[new].set(scores.apart.max()),
-            lighter=tree.lighter.at[new].set(sides.weight.min()),
-            grain=tree.grain.at[new].set(grain),
-            mixed=tree.mixed.at[new].set(tree.mixed[children].any() | (heavy & scores.plain)),
-        )
-        kept, freed = bid.pair
-        roots = put(forest.roots, kept, whole)
-        return _Forest(
-            tree=tree,
-            roots=dataclasses.replace(roots, weight=roots.weight.at[freed].set(0)),
-            node=forest.node.at[kept].set(new),
-            owner=jnp.where(members[1], kept, forest.owner),
-            price=bid.price.at[freed].set(jnp.inf),
-            joins=forest.joins + 1,
-        )
-
+    slots = jnp.arange(len(leaves.weight), dtype=jnp.int32)
     nodes = jax.tree.map(lambda field: jnp.concatenate([field, jnp.zeros_like(field)]), leaves)
-    zeros, places = jnp.zeros_like(nodes.weight), jnp.arange(slots, dtype=jnp.int32)
-    tree = Tree(
+    zeros, spare = jnp.zeros_like(slots), 2 * len(slots) - 1
+    none = _Joins(
         nodes=nodes,
-        parent=jnp.full(2 * slots, 2 * slots - 1, jnp.int32),
-        apart=zeros,
-        stretch=zeros,
-        split=zeros,
-        lighter=zeros,
+        parent=jnp.full(2 * len(slots), spare, jnp.int32),
         grain=nodes.radius,
-        mixed=jnp.arange(2 * slots) == 2 * slots - 1,
+        children=jnp.stack([zeros, zeros], -1),
+        heads=jnp.stack([zeros, zeros], -1),
+        leaves=zeros,
     )
-    price = jnp.where(leaves.valid, zeros[:slots], jnp.inf)
     start = _Forest(
-        tree=tree, roots=leaves, node=places, owner=places, price=price, joins=jnp.int32(0)
+        joins=none,
+        made=jnp.int32(0),
+        roots=leaves,
+        node=slots,
+        owner=slots,
+        place=zeros,
+        price=jnp.where(leaves.valid, jnp.zeros_like(leaves.weight), jnp.inf),
     )
-    return loops.while_loop(lambda forest: forest.joins < joins, step, start).tree
+    count, step = leaves.valid.sum(dtype=jnp.int32), functools.partial(_join_cheapest, alpha)
+    return loops.while_loop(lambda forest: forest.made < count - 1, step, start)
+
+
+def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
+    """The tree of the valid leaves. No join depends on a score, so all are scored at once."""
+    forest, slots = _joined(leaves, alpha), len(leaves.weight)
+    joins, places = forest.joins, jnp.arange(2 * slots, dtype=jnp.int32)
+    sides, made = take(joins.nodes, joins.children), places[:slots] < forest.made
+    start, border = forest.place[joins.heads.T]
+    end = start + joins.leaves
+    lines, wholes = jax.vmap(line_between)(sides), take(joins.nodes, slice(slots, None))
+    profiles = profile(forest.place, jnp.stack([start, border, end], -1), lines)
+    scores = jax.vmap(functools.partial(score, joins=forest.made))(
+        lines, profiles, wholes, joins.grain[joins.children]
+    )
+    # Two light sides may be far apart and yet be the inliers, which need not be one lump.
+    heavy = (sides.weight.max(1) >= WHOLE * alpha) | (sides.weight.min(1) >= MOST * alpha)
+    holds = (start[:, None] < border[None]) & (border[None] < end[:, None])
+    above = joins.parent - slots
+    side = (joins.children[above, 1] == places).astype(jnp.int32)
+
+    def of_nodes(values: Array) -> Array:
+        return jnp.pad(jnp.where(made, values, jnp.zeros_like(values)), (slots, 0))
+
+    return Tree(
+        nodes=joins.nodes,
+        parent=joins.parent,
+        apart=jnp.where(made[above], scores.apart[above, side], 0),
+        stretch=of_nodes(scores.stretch),
+        split=of_nodes(scores.apart.max(1)),
+        lighter=of_nodes(sides.weight.min(1)),
+        mixed=of_nodes((holds & (made & heavy & scores.plain)[None]).any(-1)).at[-1].set(True),
+    )

@@ -172,7 +172,7 @@ def quick_split(key: Array, count: int) -> Array:
 def least(values: Array, count: int) -> Array:
     """The places of the `count` least values, in order. They lie in the columns of least minima."""
     columns = len(values) // _COLUMN
-    if columns < 2 * count:
+    if columns < max(2 * count, _COLUMN):
         return lax.top_k(-values, count)[1]
     table = values[: _COLUMN * columns].reshape(_COLUMN, columns)
     starts = columns * jnp.arange(_COLUMN, dtype=jnp.int32)[:, None]

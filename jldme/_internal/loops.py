@@ -112,16 +112,14 @@ def map_in_batches(
     batch = math.ceil(count / batches)
     index = jnp.arange(batches * batch).reshape(batches, batch) % count
 
+    @jax.jit
     def run(places: Array) -> T:
         return jax.vmap(function)(take(items, places))
 
-    if used is None:
-        results = lax.map(run, index)
-    else:
-        once = jax.jit(run)
-        blank = zeros_like_result(once, index[0])
-        results = jax.tree.map(lambda x: jnp.broadcast_to(x, (batches, *x.shape)), blank)
-        results = fori_loop(0, -(-used // batch), lambda i, r: put(r, i, once(index[i])), results)
+    blank = zeros_like_result(run, index[0])
+    results = jax.tree.map(lambda x: jnp.broadcast_to(x, (batches, *x.shape)), blank)
+    turns = batches if used is None else -(-used // batch)
+    results = fori_loop(0, turns, lambda i, done: put(done, i, run(index[i])), results)
     return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], results)
 
 

@@ -17,6 +17,7 @@ from jldme._internal.blocks import map_rows
 from jldme._internal.records import choose, record
 from jldme._internal.sparse import Sparse
 from jldme._numerics import as_scale, matmul, product_error, usable_rows
+from jldme._weights import least
 from jldme.stages._entries import Entries
 
 # An entry shares an origin that is at most this many times its own scale away.
@@ -31,7 +32,7 @@ _USUAL_PART, _LANES = 0.6, 8
 # every far-off pair of close entries would need a product of its own.
 _RIVALS = 15
 # So few values gain less from batches than their launches cost.
-_UNBATCHED = 2**21
+_UNBATCHED = 2**22
 
 
 @record
@@ -89,11 +90,11 @@ def _by_products(
             after = jnp.where(own[:, None] == index[None], count - 1, count + 1)
             squares *= count / jnp.maximum(after, 1)
         squares = jnp.where(inside, jnp.maximum(squares, floor), jnp.inf)
-        least = squares.min(-1)
+        smallest = squares.min(-1)
         # Two minima are several times faster on a CPU than one argmin.
-        winner = jnp.where(squares == least[:, None], index.astype(X.dtype)[None], slots).min(-1)
+        winner = jnp.where(squares == smallest[:, None], index.astype(X.dtype)[None], slots).min(-1)
         return _Visits(
-            best=state.best.improved(winner.astype(jnp.int32), common * jnp.sqrt(least)),
+            best=state.best.improved(winner.astype(jnp.int32), common * jnp.sqrt(smallest)),
             waiting=waiting.at[index].min(~taken),
         )
 
@@ -121,10 +122,11 @@ def nearest_entry(
         # The maximum norm cannot overflow.
         distances = jnp.abs(means - mean[None]).max(-1)
         others = jnp.where(valid & (long | (distances > 0)), distances, jnp.inf)
-        nearness, index = lax.top_k(-others, _RIVALS + 1 if long else 1)
-        return -nearness, index, jnp.where(valid, distances, 0).max()
+        index = least(others, _RIVALS + 1 if long else 1)
+        return others[index], index, jnp.where(valid, distances, 0).max()
 
-    gaps, rivals, extent = loops.map_in_batches(look_around, means, means.size)
+    used = jnp.where(valid, jnp.arange(1, len(valid) + 1, dtype=jnp.int32), 0).max()
+    gaps, rivals, extent = loops.map_in_batches(look_around, means, means.size, used)
     # An entry needs only as much resolution as tells it from the next one.
     scale = as_scale(jnp.maximum(width, jnp.where(gaps < jnp.inf, gaps, 0).max(-1)))
     blurred = valid[:, None] & (

@@ -68,8 +68,8 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
 
     def profile(places: Array, bounds: Array, lines: Line) -> tuple[Array, Array]:
         places, made = jnp.where(labels >= 0, places[labels], -1), bounds[:, 2] > bounds[:, 0]
-        # Every batch reads all rows, so it may as well be half their size.
-        size = (len(X) + cells.means.size) // max(X.size // (2 * loops.CACHE), 1)
+        # Every batch reads all rows, so it may as well be as large as they are.
+        size = (len(X) + cells.means.size) // max(X.size // loops.CACHE, 1)
         used = made.sum(dtype=jnp.int32)
         return loops.map_in_batches(lambda x: of_one(places, *x), (bounds, lines), size, used)
 

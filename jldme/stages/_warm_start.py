@@ -79,9 +79,9 @@ class Start:
         """The budget of all rows, less weights on those in sight."""
         if self.sight is None:
             return jnp.maximum(budget - weights, 0)
-        budget = budget.at[self.sight].add(-weights)
+        left = budget[self.sight] - weights
         # Slivers would fill the sight of later descents. These lie within the core's ball.
-        return jnp.where(budget < self.probes.budget[0] / 2, 0, budget)
+        return budget.at[self.sight].set(jnp.where(left < self.probes.budget[0] / 2, 0, left))
 
     def probes_left(self, X: Array, budget: Array, core: Array) -> Probes:
         """The probes after a round. An honest one leaves only beside a core, which then serves."""
@@ -147,10 +147,11 @@ def warm_start(problem: Problem, probes: Probes) -> Start:
     def look(last: Start) -> Start:
         j = last.probes.bounds.argmin()
         probe, known = X[probes.index[j]], jnp.nan_to_num(last.probes.bounds[j], posinf=last.root)
-        gaps = norm(X[probes.index] - probe[None])
+        sizes = jnp.abs(X[probes.index] - probe[None]).max(-1)
         # One reading of the rows needs a scale beforehand. If it is too small, the bound still rises.
-        scale = as_scale(jnp.maximum(known, jnp.where(gaps > 0, gaps, gaps.max()).min()))
+        scale = as_scale(jnp.maximum(known, jnp.where(sizes > 0, sizes, sizes.max()).min()))
         squares = jnp.square((X - probe[None]) * (1 / scale)).sum(-1)
+        gaps = scale * jnp.sqrt(squares[probes.index])
         # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
         squares = jnp.where(
             budget > 0, jnp.where(squares < _HORIZON**2, squares, _HORIZON**2), jnp.inf

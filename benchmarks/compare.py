@@ -1,6 +1,6 @@
-"""Time, first answer and error of jldme and its peers. Draws the plots in docs/images.
+"""Time, first answer, memory and error of jldme and its peers. Draws the plots in docs/images.
 
-python benchmarks/compare.py [workloads] [attacks] [scaling] [groups] [vmap]
+python benchmarks/compare.py [workloads] [overheads] [attacks] [scaling] [groups] [vmap]
 """
 
 import functools
@@ -58,6 +58,7 @@ def decoding(data):
     return lambda seed: jldme.output_list(jax.random.key(seed), X, data.alpha).means
 
 
+@functools.cache
 def measure(shape, attack="camouflage", seed=0):
     """For each method: seconds to the first answer, warm seconds, and error."""
     data, rows = contaminated(seed, *shape, attack=attack), {}
@@ -90,11 +91,19 @@ def workloads():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name in progress(WORKLOADS, desc="workloads"):
             tqdm.write(pool.apply(table_row, (name,)))
+
+
+def overheads():
+    """Under `jit`: the small workload's operations, and scratch memory by XLA's own figure."""
     shape, attack = WORKLOADS["small"]
-    X = contaminated(0, *shape, attack=attack).X
-    program = decoder(X, shape[2])[0]
-    count = operations(lambda seed: program(jax.random.key(seed), X))
-    print(f"small, under jit: {count:,} operations")
+    data = [contaminated(seed, *shape, attack=attack).X for seed in range(RUNS)]
+    program = decoder(data[0], shape[2])[0]
+    counts, waits = zip(*(operations(program, KEY, X) for X in data), strict=True)
+    print(f"small: {extent(counts)} operations, {extent(waits)} waits")
+    for n, d in ((1_000_000, 128), (4000, 16_000)):
+        program = decoder(jax.ShapeDtypeStruct((n, d), np.float32), 0.1)[0]
+        scratch = program.memory_analysis().temp_size_in_bytes
+        print(f"{n:,} x {d:,}: scratch {scratch / (4 * n * d):.2f} x X")
 
 
 def attacks(shape=(3000, 128, 0.1), seeds=3):
@@ -181,7 +190,7 @@ def vmap():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workloads, attacks, scaling, groups, vmap)}
+    parts = {part.__name__: part for part in (workloads, overheads, attacks, scaling, groups, vmap)}
     IMAGES.mkdir(exist_ok=True)
     print(hardware())
     for part in sys.argv[1:] or parts:

@@ -1,7 +1,9 @@
 """Timing, and the peers that the benchmarks share."""
 
+import collections
 import os
 import platform
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -35,14 +37,23 @@ def compiled(function, *arguments):
     return timed(lambda _: jax.jit(function).lower(*arguments).compile(), 1)[::-1]
 
 
-def operations(run):
-    """How many XLA operations `run(0)` executes. On an accelerator each would be a launch."""
+def operations(program, *arguments):
+    """How many XLA operations an executable runs, and how often it tests whether a loop goes on.
+
+    On an accelerator the first would be launches, and the second waits for the host.
+    """
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
-            jax.block_until_ready(run(0))
+            jax.block_until_ready(program(*arguments))
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    return sum(any(name == "hlo_op" for name, _ in event.stats) for event in events)
+    runs = collections.Counter(op for x in events for name, op in x.stats if name == "hlo_op")
+    text, waits = program.as_text(), 0
+    for loop, body, rest in re.findall(r"%(\S+) = .* while\(.*body=%([\w.-]+)(.*)", text):
+        if "known_trip_count" not in rest:
+            inside = text.split(f"\n%{body} (")[1].split("\n}")[0]
+            waits += runs[loop] + max(runs[op] for op in re.findall(r"%(\S+) = ", inside))
+    return runs.total(), waits
 
 
 def hardware():

@@ -1,5 +1,7 @@
 """Everything after the search: cells, tree, shortlist and pass."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from jldme._internal.blocks import tile
 from jldme.stages._cells import settle
 from jldme.stages._moments import MOST_CUTS, Tiles, filtered_moments
 from jldme.stages._nearest import nearest_entry
-from jldme.stages._scores import widest
+from jldme.stages._scores import measured, widest
 from jldme.stages._tree import grow
 
 
@@ -27,6 +29,38 @@ def test_the_tree_is_wards():
         nodes = scipy.cluster.hierarchy.to_tree(scipy.cluster.hierarchy.ward(points), rd=True)[1]
         expected = [points[node.pre_order()].mean(0) for node in nodes]
         assert cdist(expected, tree.nodes.means[:31]).min(1).max() <= 1e-5
+
+
+@pytest.mark.parametrize("slots", [16, 400])
+def test_each_join_is_scored_on_the_rows_of_its_own_sides(slots):
+    """Three far groups of four cells each, among unused slots. The longer list takes batches."""
+    rng = np.random.default_rng(slots)
+    used, cell = rng.permutation(slots)[:12], np.arange(2400) % 12
+    X = np.float32(rng.standard_normal((2400, 5)) + 40 * rng.standard_normal((3, 5))[cell % 3])
+    X += np.float32(rng.standard_normal((12, 5)) / 3)[cell]
+    means, weight, radius = np.zeros((slots, 5)), np.zeros(slots), np.zeros(slots)
+    for j, slot in enumerate(used):
+        rows = X[cell == j]
+        means[slot], weight[slot], radius[slot] = rows.mean(0), 1 / 12, rows.var(0).sum() ** 0.5
+    cells = dataclasses.replace(
+        entries(means, weight, 1), radius=np.float32(radius), count=np.float32(2400 * weight)
+    )
+    program = jax.jit(lambda X, labels, cells: grow(cells, measured(X, labels, cells), 0.1))
+    tree = jax.device_get(program(X, np.int32(used[cell]), cells))
+
+    members = {slot: cell == j for j, slot in enumerate(used)}
+    for node in range(slots, slots + 11):
+        children = np.flatnonzero(tree.parent == node)
+        members[node] = members[children[0]] | members[children[1]]
+        sides = [np.float64(X[members[child]]) for child in children]
+        line = sides[1].mean(0) - sides[0].mean(0)
+        gap, noise = np.linalg.norm(line), sum(x.var(0).sum() / len(x) for x in sides) ** 0.5
+        width, fewest = sum((x @ line / gap).std() for x in sides), min(map(len, sides))
+        groups = len(set(cell[members[node]] % 3))
+        assert tree.mixed[node] == (groups > 1)
+        if groups > 1:
+            expected = (gap - noise) / width - 4.2 / fewest**0.5
+            np.testing.assert_allclose(tree.apart[children], expected, rtol=1e-3)
 
 
 def test_cells_of_few_rows_in_many_columns_still_sort_themselves():
@@ -48,7 +82,7 @@ def test_close_groups_are_also_listed_as_a_whole():
     np.testing.assert_allclose(places[~group], [2.5], atol=1e-5)
 
 
-@pytest.mark.parametrize("slots", [8, 80])
+@pytest.mark.parametrize("slots", [8, 40, 80])
 def test_nearest_entry_at_mixed_scales(slots):
     rng = np.random.default_rng(0)
     scales, places = (np.repeat(x, slots // 4) for x in ([1e-20, 1, 1, 1e25], [0, 500, 1e6, 1e28]))

@@ -166,6 +166,15 @@ def test_the_span_keeps_distances_beside_hostile_rows(key, dependent):
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
+def test_the_span_finds_all_copies_among_rows_of_zeros_and_ones(key):
+    """Such rows have equal scales and few digits, so a weak fingerprint would confuse them."""
+    rng = np.random.default_rng(0)
+    X = np.float32(rng.random((30, 1000)) < 0.5)[np.arange(60) % 30]
+    span, rows = jax.device_get(spanned(key, X))
+    assert span.by_gram
+    np.testing.assert_array_equal(rows[:30], rows[30:])
+
+
 def test_the_span_keeps_a_far_group_however_its_gram_matrix_cancels():
     """One row draws the origin away. The group's whole spectrum must survive, on either way."""
     rng, ways = np.random.default_rng(0), set()

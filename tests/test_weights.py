@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from jldme._numerics import weighted_sum
 from jldme._weights import as_uniform, cheapest, compact, least, quantile, quick_split
 from jldme.stages._sample import sample_places
 
@@ -66,3 +67,11 @@ def test_quick_keys_are_uniform_and_unrelated_even_from_neighbouring_seeds(gener
     assert scipy.stats.kstest(numbers.ravel(), "uniform").pvalue > 1e-5
     pairs = np.corrcoef(np.hstack([numbers[1:], numbers[:-1]]).T) - np.eye(126)
     assert np.abs(pairs).max() < 6 / 4000**0.5
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (12, 3), (5, 64, 3)])
+def test_weighted_sums_match_numpy_whether_or_not_the_rows_make_whole_runs(shape):
+    rng = np.random.default_rng(0)
+    weights, rows = np.float32(rng.random(shape[:-1])), np.float32(rng.standard_normal(shape))
+    expected = np.einsum("...n,...nd->...d", weights, rows)
+    np.testing.assert_allclose(weighted_sum(weights, rows), expected, atol=1e-5)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jldme._internal.loops import CACHE
+
 # XLA adds up to so many rows on a CPU as whole vectors, and in the kernel that makes them.
 _RUN = 8
 
@@ -62,6 +64,11 @@ def norm(x: Array, axis: int = -1) -> Array:
     return jnp.sqrt(jnp.square(x / scale).sum(axis)) * scale.squeeze(axis)
 
 
+def total(x: Array) -> Array:
+    """The sums along the last axis, as a product. One long sum would slow all others in a program."""
+    return matmul(x, jnp.ones(x.shape[-1], x.dtype))
+
+
 def is_zero(x: Array) -> Array:
     """Whether every value of a matrix is. LLVM would unroll one reduction into thousands of lines."""
     return matmul(jnp.ones(len(x), x.dtype), jnp.abs(x)).sum() == 0
@@ -86,6 +93,8 @@ def product_error(rows: Any) -> float:
 
 def weighted_sum(weights: Array, rows: Array) -> Array:
     """`weights @ rows`, for each place of any leading axes. Rows need not be stored for it."""
+    if rows.size <= CACHE:  # Storing these costs less than compiling the runs.
+        return matmul(weights[..., None, :], rows)[..., 0, :]
     *batch, n, d = rows.shape
     run = math.gcd(n, _RUN)
     sums = (weights[..., None] * rows).reshape(*batch, n // run, run, d).sum(-2)

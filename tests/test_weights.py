@@ -69,7 +69,7 @@ def test_quick_keys_are_uniform_and_unrelated_even_from_neighbouring_seeds(gener
     assert np.abs(pairs).max() < 6 / 4000**0.5
 
 
-@pytest.mark.parametrize("shape", [(7, 3), (12, 3), (5, 64, 3)])
+@pytest.mark.parametrize("shape", [(7, 3), (7, 2**17), (12, 2**16), (5, 64, 2**11)])
 def test_weighted_sums_match_numpy_whether_or_not_the_rows_make_whole_runs(shape):
     rng = np.random.default_rng(0)
     weights, rows = np.float32(rng.random(shape[:-1])), np.float32(rng.standard_normal(shape))

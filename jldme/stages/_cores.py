@@ -5,7 +5,7 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, divide, matmul
+from jldme._numerics import as_scale, divide, total
 from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
@@ -83,8 +83,8 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
         share = divide(core.kept, core.kept.sum())
         rows = jnp.where(share[:, None] > 0, X[core.index] - core.means[None], 0)
         scale = as_scale(jnp.abs(rows).max())
-        rows = (jnp.sqrt(share) / scale)[:, None] * rows
-        trace = matmul(jnp.square(rows).sum(-1), jnp.ones_like(share))
+        rows = jnp.sqrt(share)[:, None] * (rows * (1 / scale))
+        trace = total(jnp.square(rows).sum(-1))
         top = top_variance(rows, trace, gaussian, _POWER_STEPS)
         variances = jnp.clip(jnp.stack([trace, top, top * margin]), 0, trace)
         radius, spread, bound = scale * jnp.sqrt(variances)

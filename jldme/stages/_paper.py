@@ -13,7 +13,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.messages import report_progress
 from jldme._internal.records import choose, put, record
-from jldme._numerics import matmul, weighted_mean
+from jldme._numerics import total, weighted_mean
 from jldme._weights import UNIT
 from jldme.stages._cores import Cores, Descent, as_core, no_cores
 from jldme.stages._parts import Parts, Problem, Solution
@@ -42,7 +42,7 @@ def output_list(
 
     def unfinished(state: Search) -> Array:
         # | while |b|_1 > 0
-        return (matmul(state.b, jnp.ones_like(state.b)) >= UNIT) & (state.q < problem.plan.rounds)
+        return (total(state.b) >= UNIT) & (state.q < problem.plan.rounds)
 
     def one_round(state: Search) -> Search:
         own, left = loops.key_at(keys, state.q), dataclasses.replace(problem, budget=state.b)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, matmul, norm
+from jldme._numerics import as_scale, matmul, norm, total
 from jldme.stages._entries import Entries
 
 # The halves of a bell score 1.32, and those of a uniform law this. More takes a dip between them.
@@ -44,7 +44,6 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
     So if the rows are `projected` from such, no side counts as thinner than in a typical direction.
     """
     residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
-    ones = jnp.ones(len(X), X.dtype)
 
     def of_one(places: Array, bounds: Array, line: Line) -> tuple[Array, Array]:
         sides, gap = line.sides, line.gap
@@ -55,7 +54,7 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
         scale = as_scale(sides.radius + jnp.finfo(X.dtype).eps * gap)
         ends = jnp.stack([0 * gap, gap])
         squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / scale[:, None]), 0)
-        deviations = scale * jnp.sqrt(matmul(squares, ones) / sides.count)
+        deviations = scale * jnp.sqrt(total(squares) / sides.count)
         deviations = jnp.minimum(deviations, sides.radius)
         if projected:
             deviations = jnp.maximum(deviations, sides.radius / X.shape[1] ** 0.5)

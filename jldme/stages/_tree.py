@@ -1,24 +1,18 @@
-"""The tree: cells joined two at a time, and every join scored by how far its sides stand apart."""
+"""The tree: the joins of the cells, each scored by how far its sides stand apart."""
 
-import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
-from jldme._internal.records import put, record, take
-from jldme._numerics import as_scale, divide, norm
-from jldme._weights import least
-from jldme.stages._entries import Entries, join
+from jldme._internal.records import record, take
+from jldme.stages._entries import Entries
+from jldme.stages._joins import joined
 from jldme.stages._scores import Profile, line_between, score
 
 # A node below these parts of alpha is hardly all of the inliers, and surely not.
 WHOLE, MOST = 0.8, 0.6
-# Beyond this multiple of alpha, more weight is no more reason to keep two nodes apart. Without a
-# limit a light group would join part of a very heavy one before that one is whole.
-_HEAVIEST = 8
 
 
 @record
@@ -44,148 +38,9 @@ class Tree:
     mixed: Array
 
 
-@record
-class _Joins:
-    """Joins, in their order.
-
-    Attributes:
-        nodes, parent: As in a `Tree`.
-        grain: The radius of each node's rows about their leaves' means.
-        children: `(joins, 2)`, the nodes of the two sides.
-        heads: `(joins, 2)`, the first leaf of each.
-        leaves: How many the whole has.
-    """
-
-    nodes: Entries
-    parent: Array
-    grain: Array
-    children: Array
-    heads: Array
-    leaves: Array
-
-
-@record
-class _Forest:
-    """A tree under way. Each root is in the slot of its first leaf.
-
-    Attributes:
-        joins: Those so far.
-        made: Their number.
-        roots: The entries of the nodes without a parent.
-        node: Their places in the tree.
-        owner: Each leaf's slot among them.
-        place: Each leaf's place among those of its root. Every node is a run of places.
-        price: What each root's cheapest join cost when it was last looked up.
-    """
-
-    joins: _Joins
-    made: Array
-    roots: Entries
-    node: Array
-    owner: Array
-    place: Array
-    price: Array
-
-
-def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
-    """Ward's criterion, as a length, for joining one root with each of the others."""
-    own = take(roots, slot)
-    first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
-    # A cloud is far from a tight group at its centre, though their means agree.
-    excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
-    gap = jnp.hypot(norm(roots.means - own.means[None]), jnp.maximum(excess, 0))
-    price = as_scale(gap * jnp.sqrt(divide(first * second, first + second)))
-    return jnp.where(roots.valid & (jnp.arange(len(price)) != slot), price, jnp.inf)
-
-
-@record
-class _Bid:
-    """A `pair` of slots, whether it is `cheapest`, and the `price` list after `tries` look-ups."""
-
-    pair: Array
-    cheapest: Array
-    price: Array
-    tries: Array
-
-
-def _cheapest_pair(forest: _Forest, alpha: Array) -> _Bid:
-    """Joins seldom get cheaper, so only the root that looks cheapest needs a fresh look."""
-
-    def look(bid: _Bid) -> _Bid:
-        slot = bid.price.argmin()
-        prices = _prices(forest.roots, slot, alpha)
-        # An `argmin` would work out the prices anew, and one by one.
-        other = least(prices, 1)[0]
-        price = bid.price.at[slot].set(prices[other])
-        pair, cheapest = jnp.stack([slot.astype(jnp.int32), other]), prices[other] <= price.min()
-        return _Bid(pair=pair, cheapest=cheapest, price=price, tries=bid.tries + 1)
-
-    start = _Bid(
-        pair=jnp.zeros(2, jnp.int32),
-        cheapest=jnp.array(False),
-        price=forest.price,
-        tries=jnp.int32(0),
-    )
-    return loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
-
-
-def _join_cheapest(alpha: Array, forest: _Forest) -> _Forest:
-    joins, bid, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
-    (kept, freed), slots = bid.pair, jnp.arange(len(bid.price), dtype=jnp.int32)
-    sides, children, new = take(forest.roots, bid.pair), forest.node[bid.pair], len(slots) + made
-    whole = join(take(sides, 0), take(sides, 1))
-    grain = norm(jnp.sqrt(sides.weight / whole.weight) * joins.grain[children])
-    members = forest.owner[None] == bid.pair[:, None]
-    leaves = members.sum(-1, dtype=jnp.int32)
-    taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
-    roots = put(forest.roots, kept, whole)
-    return _Forest(
-        joins=_Joins(
-            nodes=put(joins.nodes, new, whole),
-            parent=jnp.where(taken, new, joins.parent),
-            grain=put(joins.grain, new, grain),
-            children=put(joins.children, made, children),
-            heads=put(joins.heads, made, bid.pair),
-            leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
-        ),
-        made=made + 1,
-        roots=dataclasses.replace(roots, weight=jnp.where(slots == freed, 0, roots.weight)),
-        node=put(forest.node, kept, new),
-        owner=jnp.where(members[1], kept, forest.owner),
-        place=forest.place + jnp.where(members[1], leaves[0], 0),
-        price=jnp.where(slots == freed, jnp.inf, bid.price),
-    )
-
-
-def _joined(leaves: Entries, alpha: Array) -> _Forest:
-    """Join the valid leaves until one root is left."""
-    slots = jnp.arange(len(leaves.weight), dtype=jnp.int32)
-    nodes = jax.tree.map(lambda field: jnp.concatenate([field, jnp.zeros_like(field)]), leaves)
-    zeros, spare = jnp.zeros_like(slots), 2 * len(slots) - 1
-    none = _Joins(
-        nodes=nodes,
-        parent=jnp.full(2 * len(slots), spare, jnp.int32),
-        grain=nodes.radius,
-        children=jnp.stack([zeros, zeros], -1),
-        heads=jnp.stack([zeros, zeros], -1),
-        leaves=zeros,
-    )
-    start = _Forest(
-        joins=none,
-        made=jnp.int32(0),
-        roots=leaves,
-        node=slots,
-        owner=slots,
-        place=zeros,
-        price=jnp.where(leaves.valid, jnp.zeros_like(leaves.weight), jnp.inf),
-    )
-    count, step = leaves.valid.sum(dtype=jnp.int32), functools.partial(_join_cheapest, alpha)
-    return loops.while_loop(lambda forest: forest.made < count - 1, step, start)
-
-
 def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     """The tree of the valid leaves. No join depends on a score, so all are scored at once."""
-    forest, slots = _joined(leaves, alpha), len(leaves.weight)
+    forest, slots = joined(leaves, alpha), len(leaves.weight)
     joins, places = forest.joins, jnp.arange(2 * slots, dtype=jnp.int32)
     sides, made = take(joins.nodes, joins.children), places[:slots] < forest.made
     start, border = forest.place[joins.heads.T]

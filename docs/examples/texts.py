@@ -27,12 +27,12 @@ texts = [[*rng.choice(words[name], 8), *filler(25)] for name in words for _ in r
 texts += [4 * templates[i] + filler(10) for i in rng.integers(len(templates), size=3600)]
 texts = [" ".join(text) for text in texts]
 
-model = make_pipeline(CountVectorizer(), ListDecoder(alpha=0.125, random_state=0)).fit(texts)
+model = make_pipeline(CountVectorizer(), ListDecoder(alpha=0.1, random_state=0)).fit(texts)
 X = model[0].transform(texts)
 truth = [np.asarray(X[start : start + 800].mean(0))[0] for start in (0, 800, 1600)]
 centres = {
     "jldme": model[1].cluster_centers_,
-    "k-means": KMeans(16, n_init=1, random_state=0).fit(X).cluster_centers_,
+    "k-means": KMeans(20, n_init=1, random_state=0).fit(X).cluster_centers_,
 }
 errors = {name: [np.linalg.norm(c - m, axis=1).min() for m in truth] for name, c in centres.items()}
 

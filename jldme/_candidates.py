@@ -1,10 +1,6 @@
 """The list that users get."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jldme._internal.records import public_record
@@ -45,19 +41,6 @@ class Candidates:
     def is_group(self) -> Array:
         """`(capacity,)`. Which entries label rows. The other valid ones are alternatives."""
         return self.valid & (self.reach >= self.radius)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """JAX would round its 64-bit arrays if the pickle were opened without that mode."""
-
-        def kept(x: Any) -> Any:
-            wide = (
-                isinstance(x, Array)
-                and not isinstance(x, jax.core.Tracer)
-                and x.dtype == np.float64
-            )
-            return np.asarray(x) if wide else x
-
-        return {name: jax.tree.map(kept, field) for name, field in vars(self).items()}
 
 
 def pack(

@@ -31,6 +31,27 @@ def test_candidates(stored):
     assert jldme.select(found, X[::3]) == stored["labels"][0]
 
 
+def wide_results(key):
+    X = np.random.default_rng(0).standard_normal((40, 2)) + 1e9
+    yield jldme.robust_mean(key, X, 0.8)
+    for module in (jldme, jldme.stages, jldme.sdp, jldme.linalg):
+        for kind in (getattr(module, name) for name in module.__all__):
+            if dataclasses.is_dataclass(kind) and kind is not jldme.Config:
+                names = [field.name for field in dataclasses.fields(kind)]
+                yield kind(**{name: {"leaf": jax.numpy.asarray(X)} for name in names})
+    yield jldme.RobustMean(mean={"count": jax.numpy.int64(2**40)}, weights=X, status=0)
+
+
+def test_results_from_64_bit_mode_keep_their_digits_outside_it(key):
+    with jax.enable_x64(True):
+        results = list(wide_results(key))
+        pickles = [pickle.dumps(result) for result in results]
+        expected = [jax.tree.map(np.asarray, vars(result)) for result in results]
+    assert len(results) > 15
+    for stored, fields in zip(pickles, expected, strict=True):
+        np.testing.assert_equal(jax.tree.map(np.asarray, vars(pickle.loads(stored))), fields)
+
+
 def test_estimator(stored):
     model = stored["model"]
     assert model.cluster_centers_.tolist() == stored["centres"]

@@ -81,11 +81,22 @@ def _summary(self: Any) -> str:
     return f"{type(self).__name__}({', '.join(shown + ['...'] * bool(large[1:]))})"
 
 
+def _stored_fields(self: Any) -> dict[str, Any]:
+    """The state for a pickle. JAX would narrow its own 64-bit arrays if that mode were then off."""
+
+    def kept(x: Any) -> Any:
+        concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return np.asarray(x) if concrete and x.dtype in (np.float64, np.int64) else x
+
+    return {name: jax.tree.map(kept, field) for name, field in vars(self).items()}
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def public_record(cls: type[T]) -> type[T]:
     """Like `record`. The class's name is written into exported programs, so it must not change."""
     cls = record(cls)
     cls.__repr__ = _summary  # type: ignore[method-assign]
+    cls.__getstate__ = _stored_fields  # type: ignore[method-assign]
     if any(field.metadata.get("static") for field in dataclasses.fields(cls)):  # type: ignore[arg-type]
         return cls  # Its settings may hold functions, which cannot be serialised.
     return jax.export.register_pytree_node_serialization(

@@ -1,15 +1,49 @@
-"""Factorisations, made safe for accelerators.
+"""Factorisations, made safe for accelerators and for calls from several threads.
 
 LAPACK scales its input and ends on NaN. A TPU's routines do neither, and its QR breaks down without
 full rank. So off a CPU they see only finite values of size at most 1, and NaN is put back afterwards.
+
+On a CPU, JAX hands a batch of matrices to XLA's thread pool, and waits for them on a thread of that
+same pool. A few calls at once can then leave no thread to do the work. So there a batch is a loop.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jldme._numerics import as_scale
+
+# A loop's counter would double the operations of each small factorisation, so a batch of up to this
+# many is written out.
+_FEW_MATRICES = 8
+
+
+def _one_by_one(plain: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which under `vmap` takes one member at a time."""
+    batchable = custom_vmap(plain)
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list[bool], *matrices: Array) -> tuple[Any, Any]:
+        def member(_: None, i: Array) -> tuple[None, Any]:
+            pairs = zip(matrices, batched, strict=True)
+            return None, batchable(*(x[i] if has_axis else x for x, has_axis in pairs))
+
+        _, results = lax.scan(member, None, jnp.arange(size), unroll=size <= _FEW_MATRICES)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # A custom batching rule has no derivative in reverse mode.
+    differentiable = jax.custom_jvp(batchable)
+    differentiable.defjvp(functools.partial(jax.jvp, plain))
+    return differentiable
+
+
+def _by_platform(plain: Callable[..., Any], guarded: Callable[..., Any], *matrices: Array) -> Any:
+    return lax.platform_dependent(*matrices, cpu=_one_by_one(plain), default=guarded)
 
 
 def _tamed(matrix: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
@@ -28,15 +62,18 @@ def _nudged(matrix: Array) -> Array:
 
 
 def eigh(matrix: Array, symmetrize: bool = False) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and their vectors. There may be leading axes."""
-    plain = functools.partial(jnp.linalg.eigh, symmetrize_input=symmetrize)
+    """Ascending eigenvalues, and their vectors."""
+
+    def plain(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=symmetrize)
+        return values, vectors
 
     def guarded(matrix: Array) -> tuple[Array, Array]:
         tame, scale = _tamed(matrix, (-2, -1))
         values, vectors = plain(tame)
         return scale[..., 0] * values, vectors + 0 * scale
 
-    return lax.platform_dependent(matrix, cpu=lambda A: tuple(plain(A)), default=guarded)
+    return _by_platform(plain, guarded, matrix)
 
 
 def orthonormal(block: Array) -> Array:
@@ -46,7 +83,7 @@ def orthonormal(block: Array) -> Array:
         tame, scale = _tamed(block, (0,))
         return jnp.linalg.qr(_nudged(tame))[0] + 0 * scale[0, 0]
 
-    return lax.platform_dependent(block, cpu=lambda A: jnp.linalg.qr(A)[0], default=guarded)
+    return _by_platform(lambda block: jnp.linalg.qr(block)[0], guarded, block)
 
 
 def triangular(block: Array) -> Array:
@@ -59,15 +96,36 @@ def triangular(block: Array) -> Array:
         tame, scale = _tamed(block, (0,))
         return plain(_nudged(tame)) * scale
 
-    return lax.platform_dependent(block, cpu=plain, default=guarded)
+    return _by_platform(plain, guarded, block)
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor."""
-    plain = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+
+    def plain(matrix: Array) -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     def guarded(matrix: Array) -> Array:
         tame, scale = _tamed(matrix, (0, 1))
         return plain(tame) * jnp.sqrt(scale)
 
-    return lax.platform_dependent(matrix, cpu=plain, default=guarded)
+    return _by_platform(plain, guarded, matrix)
+
+
+def reflectors(block: Array) -> tuple[Array, Array]:
+    """A QR factorisation in LAPACK's raw form, of a block with full rank and moderate entries."""
+
+    def plain(block: Array) -> tuple[Array, Array]:
+        raw, scales = jnp.linalg.qr(block, mode="raw")
+        return raw, scales
+
+    return _by_platform(plain, plain, block)
+
+
+def triangular_solve(matrix: Array, block: Array, **options: bool) -> Array:
+    """As `lax.linalg.triangular_solve`."""
+
+    def plain(matrix: Array, block: Array) -> Array:
+        return lax.linalg.triangular_solve(matrix, block, **options)
+
+    return _by_platform(plain, plain, matrix, block)

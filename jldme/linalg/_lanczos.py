@@ -1,5 +1,6 @@
 """The Lanczos recurrence, run on every column of a block separately."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -80,5 +81,5 @@ def lanczos(operator: Operator, start: Array, steps: int, reorthogonalise: bool 
     eye, below = (jnp.eye(steps, k=k, dtype=start.dtype)[None] for k in (0, -1))
     # `eigh` averages a matrix with its transpose, which mirrors the doubled lower band.
     bands = eye * diagonal.transpose(1, 2, 0) + 2 * below * lengths.transpose(1, 2, 0)
-    values, vectors = eigh(bands, symmetrize=True)
+    values, vectors = jax.vmap(lambda band: eigh(band, symmetrize=True))(bands)
     return Krylov(basis=end.basis, lengths=lengths[..., 0], values=values, vectors=vectors)

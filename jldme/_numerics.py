@@ -86,6 +86,14 @@ def usable_rows(X: Any) -> Array:
     return (jnp.abs(X) <= largest_usable(X.dtype)).all(-1)
 
 
+def distances(X: Any, points: Array) -> Array:
+    """`(n, k)`, from rows to `(k, d)` points by exact differences. Infinite for an unusable row."""
+    if hasattr(X, "distances"):
+        return X.distances(points)
+    lengths = lax.map(lambda point: norm(X - point[None]), points).T
+    return jnp.where(usable_rows(X)[:, None], lengths, jnp.inf)
+
+
 def product_error(rows: Any) -> float:
     """The relative rounding of inner products of these rows, which grows as the root of d."""
     return 3 * (4 + rows.shape[-1] ** 0.5) * float(jnp.finfo(rows.dtype).eps)

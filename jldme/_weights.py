@@ -12,10 +12,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jldme._internal import loops
-from jldme._numerics import divide, matmul, norm
+from jldme._numerics import as_scale, divide, matmul, norm
 
 # Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
 UNIT = 1 - 1e-3
+# A mass counts as reached within this many epsilons: the rounding of a budget, and of its reciprocal.
+_SHORTFALL = 8
 # On this many rows an operation costs more to launch than to run, so one does the work of several.
 _FEW_ROWS = 2**13
 # It then finds so many bits of a level: of a rough one, which takes three turns, and of an exact one.
@@ -80,13 +82,25 @@ def _below(values: Array, levels: Array) -> Array:
     return bits[None] < limits
 
 
+def _levels(values: Array, weights: Array, mass: ArrayLike, rough: bool) -> tuple[Array, Array]:
+    """Neighbouring levels, of which only the second has `mass` of the weight below it.
+
+    If the nearest rows hold exactly that mass, rounding must not call for a sliver of the next one,
+    which may lie at 1e30. So equal weights are counted as ones, whose sums are exact.
+    """
+    unit, reached = weights.max(), 1 - _SHORTFALL * jnp.finfo(weights.dtype).eps
+    counts = jnp.where((weights == unit) & (unit > 0), 1, divide(weights, unit))
+    wanted = mass * reached / as_scale(unit)
+    return find_level(functools.partial(_below, values), counts, wanted, rough)
+
+
 @functools.partial(jax.jit, static_argnames="rough")
 def quantile(values: Array, weights: Array, mass: ArrayLike, rough: bool = False) -> Array:
     """The least of the non-negative `values` with `mass` of the weight at or below it.
 
     Infinite if the weight falls short. A `rough` one may be a little too low.
     """
-    return find_level(functools.partial(_below, values), weights, mass, rough)[0]
+    return _levels(values, weights, mass, rough)[0]
 
 
 @functools.partial(jax.jit, static_argnames="rough")
@@ -95,7 +109,7 @@ def cheapest(scores: Array, budget: Array, mass: ArrayLike = 1.0, rough: bool = 
 
     Ties share evenly. If `rough`, so do scores that nearly tie.
     """
-    low, high = find_level(functools.partial(_below, scores), budget, mass, rough)
+    low, high = _levels(scores, budget, mass, rough)
     sure = _below(scores, low[None, None])[0]
     # Where the weight falls short both levels are infinite, and every row is in.
     possible = _below(scores, high[None, None])[0] | (high == jnp.inf)

@@ -9,7 +9,7 @@ import pytest
 import jldme
 from jldme import Status
 from jldme._internal import blocks
-from jldme._robust_mean import _filter
+from jldme._robust_mean import _filter, _stages
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 
@@ -41,6 +41,38 @@ def test_a_lead_of_a_few_rows_is_enough():
         data = contaminated(seed, 2000, 16, 0.502, attack=attack)
         result = jldme.robust_mean(jax.random.key(seed), data.X, 0.502)
         assert result.status == 0 and data.error(result.mean) <= 3, attack
+
+
+def test_any_alpha_above_one_half_means_a_majority(key, data):
+    X = np.where(
+        np.arange(2000)[:, None] < 999, np.float32(1e30), data.X[data.inlier].repeat(10, 0)
+    )
+    result = jldme.robust_mean(key, X, 0.5000002)
+    assert result.status == 0 and not result.weights[:999].any()
+
+
+def test_a_lead_that_rounding_would_lose_is_refused():
+    assert _stages._alpha_status(np.float32(0.5000001), np.int32(10**7 + 1)) == Status.NO_MAJORITY
+    assert _stages._alpha_status(np.float32(0.5001), np.int32(10**7 + 1)) == Status.SUCCESS
+
+
+@pytest.mark.parametrize("far", [1e13, 1e30])
+@pytest.mark.parametrize("hostile", [1, 7, 400, 900])
+def test_exactly_as_many_far_rows_as_alpha_allows(key, hostile, far):
+    X = np.random.default_rng(hostile).standard_normal((2000, 16), np.float32)
+    X[:hostile] = far
+    result = jldme.robust_mean(key, X, 1 - hostile / 2000)
+    assert result.status == 0 and np.linalg.norm(result.mean - X[hostile:].mean(0)) < 1e-4
+
+
+def test_the_error_grows_as_the_root_of_the_lead():
+    """Either outer point may be hostile, so any answer can be off by `sqrt(eps / (1 - 2 eps))`."""
+    for side in (600, 900, 990):
+        X, eps = np.zeros((2000, 16), "f4"), side / 2000
+        X[:side, 0], X[-side:, 0] = -1, 1
+        mean, honest = jldme.robust_mean(jax.random.key(side), X, 1 - eps).mean, X[side:, 0]
+        error = (abs(mean[0]) + honest.mean()) / honest.std()
+        assert 0.999 <= error / (eps / (1 - 2 * eps)) ** 0.5 <= 2.001
 
 
 def test_the_adversary_stays_within_the_bound():
@@ -76,6 +108,13 @@ def test_copies_that_look_best_still_leave_honest_rows_a_quarter():
         honest = np.random.default_rng(seed).standard_normal((30, 200)) / np.arange(1, 201)
         X = np.float32(np.vstack([honest, np.tile(0.6 * np.eye(200)[-1], (20, 1))]))
         assert jldme.robust_mean(jax.random.key(seed), X, 0.6).weights[:30].sum() >= 0.25
+
+
+def test_a_near_row_is_not_lost_among_copies_beside_far_ones(key, data):
+    """On the scale of the far rows, its squared distance from the copies is zero."""
+    X = np.where(np.arange(2000)[:, None] < 1200, data.X[0], np.float32(1e30))
+    X[1200] = data.X[1]
+    np.testing.assert_array_equal(jldme.robust_mean(key, X, 0.6).mean, data.X[0])
 
 
 def test_a_majority_of_copies_is_exact(key, data):

@@ -106,16 +106,25 @@ def far_from_the_origin(seed, offset, scale=1.0):
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
-@pytest.mark.parametrize("offset", [0.0, 1e2, 1e5])
+@pytest.mark.parametrize("offset", [0.0, 1e2, 1e5, 1e12])
 def test_distances_do_not_cancel(offset, scale):
     dense = far_from_the_origin(3, offset, scale)
-    points = np.stack([dense[:199].mean(0), dense[0], 0 * dense[0]])
+    points = np.float32([np.float64(dense[:199]).mean(0), dense[0], 0 * dense[0]])
     truth = np.linalg.norm(np.float64(dense)[:, None] - points[None], axis=-1)
     X, labels = as_rows(sparse.csr_array(dense)), np.arange(N, dtype=np.int32) % 3
-    close = {"rtol": 1e-5, "atol": 2e-6 * np.linalg.norm(np.float64(points), axis=1).max()}
+    close = {"rtol": 1e-4, "atol": 0}
     distances = jax.jit(Sparse.distances)
     np.testing.assert_allclose(distances(X, points), truth, **close)
     np.testing.assert_allclose(distances(X, points, labels), truth[np.arange(N), labels], **close)
+
+
+def test_distances_beside_constant_columns_of_every_size():
+    dense = 1e-20 * untidy(3).toarray()
+    dense[:, -10:] = np.geomspace(1e-15, 1e35, 10)
+    dense[np.arange(10), -1 - np.arange(10)] = 0
+    truth = np.linalg.norm(np.float64(dense)[:, None] - dense[None, :12], axis=-1)
+    ours = jax.jit(Sparse.distances)(as_rows(sparse.csr_array(dense)), dense[:12])
+    np.testing.assert_allclose(ours, truth, rtol=1e-4)
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e5])

@@ -23,6 +23,17 @@ def test_selection_matches_sorting():
     assert quantile(scores, budget, 1.0) == scores[order][expected > 0][-1]
 
 
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("n", [2000, 300_000])
+def test_budgets_that_sum_to_exactly_the_mass_need_no_far_row(n, rough):
+    for near in np.random.default_rng(n).integers(n // 2, n, 12):
+        scores = np.float32(np.where(np.arange(n) < near, 1 + np.arange(n), 1e30))
+        budget = np.full(n, 1 / np.float32(near), "f4")
+        weights = np.float64(cheapest(scores, budget, rough=rough))
+        assert not weights[near:].any() and weights.sum() == pytest.approx(1, abs=1e-3)
+        assert near * (1 - 0.01 * rough) <= quantile(scores, budget, 1.0, rough) <= near
+
+
 def test_compact_weights_are_unbiased():
     weights = jnp.asarray(np.random.default_rng(0).dirichlet(np.full(60, 0.5)), jnp.float32)
     index, kept = jax.jit(jax.vmap(lambda u: compact(u, weights, 20)))(jnp.arange(0.5, 4000) / 4000)

@@ -13,8 +13,7 @@ from jldme._internal.programs import compiled
 from jldme._internal.rows import all_rows, on_device, working_dtype
 from jldme._internal.sparse import Sparse
 from jldme._internal.transforms import in_one_program
-from jldme._numerics import divide, matmul, norm, usable_rows
-from jldme.stages._subspace import basis_of, coordinates
+from jldme._numerics import as_scale, distances, norm, usable_rows
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -74,21 +73,16 @@ def entry_or_nan(means: Array, index: Array) -> Array:
 
 
 def _tournament(means: Array, valid: Array, trusted: Array | Sparse) -> tuple[Array, Array]:
-    if isinstance(trusted, Sparse):
-        # Every match is decided within the list's span.
-        means = jnp.where(valid[:, None], means, 0)
-        basis = basis_of(means)
-        means, trusted = matmul(means, basis), coordinates(trusted, basis)
-    usable = usable_rows(trusted)
-    count = usable.sum()
+    means, usable = jnp.where(valid[:, None], means, 0), usable_rows(trusted)
+    count, lengths = usable.sum(), distances(trusted, means).T
 
-    def farthest_victor(mean: Array) -> Array:
-        distances = norm(means - mean[None])
-        directions = divide(means - mean[None], distances[:, None])
-        along = matmul(directions, jnp.where(usable[:, None], trusted - mean[None], 0).T)
-        along = jnp.sort(jnp.where(usable[None], along, jnp.inf), axis=-1)
-        median = along[:, (count - 1) // 2] / 2 + along[:, count // 2] / 2
-        return jnp.where(valid & (median > distances / 2), distances, 0).max()
+    def farthest_victor(j: Array) -> Array:
+        # A row lies `(a^2 - b^2) / (2 gap)` beyond the midpoint, at distances a and b from the ends.
+        gaps, a, b = norm(means - means[j][None]), lengths[j][None], lengths
+        beyond = jnp.nan_to_num((a - b) / as_scale(gaps)[:, None] * (a / 2 + b / 2))
+        beyond = jnp.sort(jnp.where(usable[None], beyond, jnp.inf), axis=-1)
+        median = beyond[:, (count - 1) // 2] / 2 + beyond[:, count // 2] / 2
+        return jnp.where(valid & (median > 0), jnp.nan_to_num(gaps), 0).max()
 
-    index = jnp.where(valid, lax.map(farthest_victor, means), jnp.inf).argmin()
+    index = jnp.where(valid, lax.map(farthest_victor, jnp.arange(len(means))), jnp.inf).argmin()
     return jnp.where(valid.any() & (count > 0), index, -1).astype(jnp.int32), count > 0

@@ -1,7 +1,7 @@
 """Rows that are stored by their nonzeros, and the few things that can be asked of them.
 
-Every operation is one sweep over the nonzeros. None expands a square, which would cancel far from
-the origin.
+Every operation is a sweep over the nonzeros, or a few. None expands a square, which would cancel far
+from the origin.
 """
 
 import dataclasses
@@ -12,9 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.runs import Nonzeros, Runs, at
 from jldme._numerics import MatrixFree, as_scale, divide, largest_usable, matmul
+
+# A distance is measured again if it is below this part of the largest value that the row may lack.
+_RESOLVED = 2.0**-8
 
 
 def _grains(dtype: Any) -> float:
@@ -24,6 +28,23 @@ def _grains(dtype: Any) -> float:
 
 def _whole_and_part(grains: Array) -> list[Array]:
     return [jnp.round(grains), grains - jnp.round(grains)]
+
+
+@record
+class _Distances:
+    """Distances from k points, under way.
+
+    Attributes:
+        lengths: `(n, k)` or `(n, 1)`, as far as they are known.
+        open: Which of those are still to be measured.
+        scales: For each, what its differences are divided by.
+        lackable: `(k, d)`, the points' values in the columns that an open row may lack.
+    """
+
+    lengths: Array
+    open: Array
+    scales: Array
+    lackable: Array
 
 
 @record
@@ -111,6 +132,25 @@ class Sparse(MatrixFree):
         sizes = jnp.where(kept, self.sizes, 0)
         return self._changed(lambda values, rows: jnp.where(at(kept, rows), values, 0), sizes)
 
+    def has_all(self, columns: Array) -> Array:
+        """`(n,)`, which rows have a nonzero in each column of a `(d,)` mask."""
+        counts = self.nonzeros.row_sums(
+            lambda x: (at(columns, x.columns) & (x.values != 0)).astype(jnp.int32), len(self)
+        )
+        return counts == columns.sum(dtype=jnp.int32)
+
+    def less(self, points: Array, labels: Array) -> "Sparse":
+        """Each row less the one of the `(k, d)` points that its label names. It must have all of
+        that point's columns, and be no farther from it than from zero."""
+
+        def moved(x: Runs, rows: Array, columns: Array) -> Runs:
+            values = jnp.where(x.values != 0, x.values - points[at(labels, rows), columns], 0)
+            return dataclasses.replace(x, values=values)
+
+        x, t = self.nonzeros, self.transpose
+        X = Sparse.of(moved(x, x.rows, x.columns), t and moved(t, t.columns, t.rows), self.shape)
+        return dataclasses.replace(X, sizes=jnp.where(self.usable, X.sizes, jnp.inf))
+
     def squares(self) -> Array:
         """`(n,)` squared lengths, of rows whose scale allows that."""
         return self.nonzeros.row_sums(lambda x: jnp.square(x.values), len(self))
@@ -124,35 +164,54 @@ class Sparse(MatrixFree):
         """`(n, k)` distances from `(k, d)` finite points, or `(n,)` from those that `labels` name.
 
         What a point has in the columns that a row lacks is all of it less what it has in the others.
-        That difference is taken in whole grains, and so does not cancel.
+        That difference is taken in whole grains, and so errs only by about an epsilon of the point's
+        length. A row that is nearer than the point's large values cannot lack those. It is measured
+        again without them, so every distance ends with a small relative error.
         """
-        sizes = as_scale(jnp.abs(points).max(-1))
-        squares = jnp.square(points / sizes[:, None])
-        grain = squares.sum(-1) / _grains(self.dtype)
-        grains = lax.optimization_barrier(divide(squares, grain[:, None]))
-        whole, part = (x.sum(-1) for x in _whole_and_part(grains))
-        tables = jnp.stack([points.T, grains.T], 1)
 
         def own(values: Array) -> Array:
             return values[None] if labels is None else values[labels][:, None]
 
-        scales = jnp.maximum(own(sizes), as_scale(self.sizes)[:, None])
+        def measure(state: _Distances) -> _Distances:
+            sizes = jnp.abs(state.lackable).max(-1)
+            squares = jnp.square(state.lackable / as_scale(sizes)[:, None])
+            grain = squares.sum(-1) / _grains(self.dtype)
+            grains = lax.optimization_barrier(divide(squares, grain[:, None]))
+            whole, part = (x.sum(-1) for x in _whole_and_part(grains))
+            tables = jnp.stack([points.T, grains.T], 1)
 
-        def terms(x: Nonzeros) -> Array:
-            if labels is None:
-                there = at(tables, x.columns)
-            else:
-                there = tables[x.columns, :, at(labels, x.rows)][..., None]
-            gaps = (x.values[:, None] - there[:, 0]) / at(scales, x.rows)
-            each = jnp.stack([jnp.square(gaps), *_whole_and_part(there[:, 1])], 1)
-            return jnp.where(x.values[:, None, None] != 0, each, 0)
+            def terms(x: Nonzeros) -> Array:
+                if labels is None:
+                    there = at(tables, x.columns)
+                else:
+                    there = tables[x.columns, :, at(labels, x.rows)][..., None]
+                gaps = x.values[:, None] - there[:, 0]
+                each = jnp.square(gaps / at(state.scales, x.rows)), jnp.abs(gaps)
+                stacked = jnp.stack([*each, *_whole_and_part(there[:, 1])], 1)
+                return jnp.where(x.values[:, None, None] != 0, stacked, 0)
 
-        shared, *met = jnp.unstack(self.nonzeros.row_sums(terms, len(self)), axis=1)
-        wholes, parts = lax.optimization_barrier((own(whole) - met[0], own(part) - met[1]))
-        lacked = own(sizes) * jnp.sqrt(own(grain) * jnp.maximum(wholes + parts, 0))
-        lengths = jnp.where(
-            self.usable[:, None], jnp.hypot(scales * jnp.sqrt(shared), lacked), jnp.inf
+            shared, taxicab, *met = jnp.unstack(self.nonzeros.row_sums(terms, len(self)), axis=1)
+            wholes, parts = lax.optimization_barrier((own(whole) - met[0], own(part) - met[1]))
+            lacked = own(as_scale(sizes)) * jnp.sqrt(own(grain) * jnp.maximum(wholes + parts, 0))
+            lengths = jnp.hypot(state.scales * jnp.sqrt(shared), lacked)
+            small = jnp.abs(state.lackable) <= 2 * _RESOLVED * sizes[:, None]
+            return _Distances(
+                lengths=jnp.where(state.open, lengths, state.lengths),
+                open=state.open & (lengths < _RESOLVED * own(sizes)),
+                # At the scale of the large values, the squares of small differences would vanish.
+                scales=as_scale(taxicab),
+                lackable=jnp.where(small, state.lackable, 0),
+            )
+
+        scales = as_scale(jnp.maximum(own(jnp.abs(points).max(-1)), self.sizes[:, None]))
+        start = _Distances(
+            lengths=jnp.full_like(scales, jnp.inf),
+            open=jnp.broadcast_to(self.usable[:, None], scales.shape),
+            scales=scales,
+            lackable=points,
         )
+        # Each sweep divides the largest lackable value by 128 or more, and none is open at 0.
+        lengths = loops.while_loop(lambda state: state.open.any(), measure, start).lengths
         return lengths if labels is None else lengths[:, 0]
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal.records import choose, record, take
+from jldme._internal.records import choose, record
 from jldme._internal.rows import padded_size
 from jldme._internal.sparse import Offsets, Sparse
-from jldme._numerics import as_scale, divide, matmul, usable_rows, weighted_mean
+from jldme._numerics import as_scale, distances, divide, matmul, usable_rows
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
 from jldme._weights import as_uniform, draw, nearest_unit
@@ -47,6 +47,13 @@ def sample_size(n: int, d: int, alpha: float | None) -> int:
     return padded_size(min(math.ceil(wanted), n), d)
 
 
+def _offsets(X: Array | Sparse, kept: Array, origin: Array, scale: Array) -> Array | Offsets:
+    """`(x - origin) / scale` for the rows that are kept, and zero for the others."""
+    if isinstance(X, Sparse):
+        return Offsets.of(X, jnp.where(kept, 0, -1).astype(jnp.int32), origin[None], scale[None])
+    return jnp.where(kept[:, None], (X - origin[None]) * (1 / scale), 0)
+
+
 @record
 class _Ball:
     """Rows are taken about an `origin` and over a `scale`, and count up to a `radius` at that scale."""
@@ -58,12 +65,11 @@ class _Ball:
     def rows(self, X: Array | Sparse) -> tuple[Array | Offsets, Array]:
         """The rows, which are zero outside, and which are inside."""
         if isinstance(X, Sparse):
-            origin, scale = self.origin[None], self.scale[None]
-            inside = X.distances(origin)[:, 0] / self.scale <= self.radius
-            return Offsets.of(X, jnp.where(inside, 0, -1).astype(jnp.int32), origin, scale), inside
-        rows = (X - self.origin[None]) * (1 / self.scale)
-        inside = usable_rows(X) & (jnp.square(rows).sum(-1) <= self.radius**2)
-        return jnp.where(inside[:, None], rows, 0), inside
+            inside = X.distances(self.origin[None])[:, 0] / self.scale <= self.radius
+        else:
+            squares = jnp.square((X - self.origin[None]) * (1 / self.scale)).sum(-1)
+            inside = usable_rows(X) & (squares <= self.radius**2)
+        return _offsets(X, inside, self.origin, self.scale), inside
 
 
 @record
@@ -84,33 +90,30 @@ class Finding:
     ended: Array
 
 
-def _warm_start(
-    keys: Array, X: Array | Sparse, budget: Array, rank: Array
-) -> tuple[Array, Array, Array]:
-    """The weights of the paper's warm start, their mean, and the root of their trace cost."""
+def _best_probe(keys: Array, X: Array | Sparse, budget: Array, rank: Array) -> Array:
+    """The paper's warm start: a random row whose trace cost is about the least."""
     if not isinstance(X, Sparse):
         plan = Plan(Config(), 1, X.shape[1], even=False)
         problem = Problem(X=X, budget=budget, rank=rank, guess=rank, plan=plan)
-        start = warm_start(problem, draw_probes(keys, X, budget))
-        return start.weights, weighted_mean(X, start.weights), start.root
+        return warm_start(problem, draw_probes(keys, X, budget)).probe
 
     # One sweep measures all probes, so none needs a bound.
     probes = X.dense(draw(budget, as_uniform(keys, X.dtype)))
-    weights, roots = jax.lax.map(
-        lambda lengths: nearest_unit(lengths, budget), X.distances(probes).T
-    )
-    weights, probe, root = take((weights, probes, roots), roots.argmin())
-    labels, scale = jnp.where(weights > 0, 0, -1).astype(jnp.int32), as_scale(root)
-    offsets = Offsets.of(X, labels, probe[None], scale[None])
-    return weights, probe + scale * matmul(divide(weights, weights.sum()), offsets), root
+    roots = jax.lax.map(lambda lengths: nearest_unit(lengths, budget)[1], X.distances(probes).T)
+    return probes[roots.argmin()]
 
 
 def _first_fit(keys: Array, X: Any, budget: Array, eps: Array, rank: Array) -> tuple[_Ball, Fit]:
-    """The warm start's trace cost sets the scale, and stands in for its top variance."""
-    weights, origin, root = _warm_start(keys, X, budget, rank)
-    ball = _Ball(origin=origin, scale=as_scale(root), radius=_HORIZON * jnp.sqrt(rank / eps))
-    variance = jnp.square(root / ball.scale)
-    return ball, Fit(weights=divide(weights, weights.sum()), mean=0 * origin, variance=variance)
+    """The rows nearest to the warm start. Their trace cost sets the scale, and bounds their variance.
+
+    They are no more than the honest rows, so no row is among them that is farther than all of those.
+    """
+    probe = _best_probe(keys, X, budget, rank)
+    weights, root = nearest_unit(distances(X, probe[None])[:, 0], budget)
+    weights, scale = divide(weights, weights.sum()), as_scale(root)
+    origin = probe + scale * matmul(weights, _offsets(X, weights > 0, probe, scale))
+    ball = _Ball(origin=origin, scale=scale, radius=_HORIZON * jnp.sqrt(rank / eps))
+    return ball, Fit(weights=weights, mean=0 * origin, variance=jnp.square(root / scale))
 
 
 def _squared_distances(rows: Array | Offsets, point: Array) -> Array:
@@ -125,7 +128,8 @@ def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
     sampling = jnp.where(n > len(X), 1 / size, 0)
     eps += jnp.sqrt(3 * _SURPRISE * eps * sampling)
     keys = jax.random.split(key, 2 + _PROBES)
-    budget = divide(usable, jnp.minimum((1 - eps) * size, usable.sum()))
+    # Rounding must not add a row to the honest ones.
+    budget = divide(usable, jnp.minimum(jnp.round((1 - eps) * size), usable.sum()))
     ball, first = _first_fit(keys[2:], X, budget, eps, jnp.minimum(size, X.shape[1]))
 
     rows, inside = ball.rows(X)

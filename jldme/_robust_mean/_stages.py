@@ -69,18 +69,25 @@ def _draw(key: Array, n: Array, *, size: int) -> tuple[Array, Array]:
     return sample_places(sample_key, n, size), key
 
 
-def _alpha_status(alpha: Array) -> Array:
+def _honest_rows(alpha: Array, n: Array) -> Array:
+    """The fewest honest rows that n rows can have. They come in whole numbers, and are a majority."""
+    fewest = jnp.ceil(alpha * n.astype(alpha.dtype) * SLACK)
+    return jnp.maximum(fewest, (n // 2 + 1).astype(alpha.dtype))
+
+
+def _alpha_status(alpha: Array, n: Array) -> Array:
+    # Among millions of rows, a lead of one is lost in the rounding of a budget.
+    too_close = 2 * _honest_rows(alpha, n) * SLACK**2 <= n.astype(alpha.dtype)
     return first_failure(
         (~((alpha > 0) & (alpha <= LARGEST_ALPHA)), Status.BAD_ALPHA),
-        (alpha <= 0.5, Status.NO_MAJORITY),
+        ((alpha <= 0.5) | too_close, Status.NO_MAJORITY),
     )
 
 
 @compiled
 def _search(key: Array, X: Array, alpha: Array, n: Array) -> tuple[Finding, _Totals]:
-    # Honest rows come in whole numbers.
-    eps = 1 - jnp.ceil(alpha * n.astype(X.dtype) * SLACK) / n.astype(X.dtype)
-    eps = jnp.maximum(jnp.where(_alpha_status(alpha) == Status.SUCCESS, eps, 0), 1 - SLACK)
+    eps = 1 - _honest_rows(alpha, n) / n.astype(X.dtype)
+    eps = jnp.maximum(jnp.where(_alpha_status(alpha, n) == Status.SUCCESS, eps, 0), 1 - SLACK)
     found = search(key, X, eps, n)
     return found, _Totals(sum=0 * found.safe.mean, kept=jnp.int32(0), usable=jnp.int32(0))
 
@@ -105,7 +112,7 @@ def _end(found: Finding, totals: _Totals, places: Array, kept: Array, alpha: Arr
     share = jnp.where(count > 0, share, 0)
     weights = jnp.where(kept, divide(share, count), 0).at[places].add((1 - share) * safe.weights)
     too_few = totals.usable.astype(alpha.dtype) < alpha * len(kept) * SLACK
-    fault = _alpha_status(alpha)
+    fault = _alpha_status(alpha, jnp.int32(len(kept)))
     fine = (fault == Status.SUCCESS) & ~too_few
     mean = found.ball.origin + found.ball.scale * (safe.mean + share * line)
     return RobustMean(

@@ -1,5 +1,7 @@
 """The cover keeps the search's bound, and takes nothing from a core without need."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -65,7 +67,9 @@ def test_no_core_is_worse_off_while_there_are_slots_that_none_needs():
         if (before.min(1) > 0.999 * ranges(cores)).sum() <= spare.sum():
             after = covered(listed, group, cores)
             assert (gaps(cores, after).min(1) <= 1.0001 * before.min(1)).all()
-            np.testing.assert_array_equal(after.means[group], listed.means[group])
+            # A group stays if its mean is in range of a core. Any other may go to a core in need.
+            near = (cdist(listed.means, cores.means[cores.valid]) <= 0.999 * ranges(cores)).any(1)
+            np.testing.assert_array_equal(after.means[group & near], listed.means[group & near])
             cases += 1
     assert cases > 200
 
@@ -105,6 +109,43 @@ def test_a_lone_light_core_is_kept_for_the_rows_that_are_nearest_to_it():
     np.testing.assert_array_equal(counts, [23] * 39 + [100])
     after = covered(listed, listed.valid, entries(means, counts / len(X), cores.spread))
     assert np.linalg.norm(after.means, axis=1).min() == 0
+
+
+def lone_cores(count, spread):
+    """Cores far apart, each with an entry that is 1 away along the second axis."""
+    means = np.c_[100.0 * np.arange(count), np.zeros(count)]
+    listed = np.resize(means + np.array([0, 1]), (SLOTS, 2))
+    return entries(means, 0.06, spread), listed
+
+
+def test_free_slots_go_to_the_worst_served_cores_whatever_their_tolerance():
+    cores, means = lone_cores(15, np.linspace(1, 5, 15))
+    listed = entries(means, np.where(np.arange(SLOTS) < 15, 0.1, 0), 1)
+    after = covered(listed, np.zeros(SLOTS, bool), cores)
+    np.testing.assert_array_equal(gaps(cores, after).min(1), np.arange(15) >= 5)
+
+
+def test_a_light_alternative_that_no_core_would_miss_gives_way():
+    cores, means = lone_cores(19, np.linspace(1, 5, 19))
+    means[-1] = -50
+    after = covered(entries(means, np.r_[np.full(19, 0.1), 0.05], 1), np.arange(SLOTS) < 0, cores)
+    np.testing.assert_array_equal(gaps(cores, after).min(1), np.arange(19) >= 1)
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_a_core_is_listed_beside_a_group_only_if_that_is_much_wider(width):
+    cores, means = lone_cores(10, 1.5)
+    listed = entries(means, np.where(np.arange(SLOTS) < 10, 0.1, 0), 1.5 * width)
+    assert covered(listed, listed.valid, cores).valid.sum() == (10 if width == 1 else 20)
+
+
+def test_a_group_that_no_core_would_miss_goes_before_an_entry_that_one_would():
+    cores, _ = lone_cores(SLOTS, 0)
+    means = np.array(cores.means)
+    means[-1], means[0] = -1000, means[0] + [0, 1e-3]
+    cores = dataclasses.replace(cores, spread=np.float32(np.arange(SLOTS) == 0))
+    after = covered(entries(means, 0.1, 1), np.arange(SLOTS) == SLOTS - 1, cores)
+    assert gaps(cores, after).min(1).max() <= 1.001e-3
 
 
 def test_a_good_list_is_left_alone():

@@ -105,6 +105,13 @@ def test_a_long_list_at_any_distance(far):
         assert error(jldme.output_list(jax.random.key(seed), X, 0.025), 0.025) <= 0.1
 
 
+@pytest.mark.parametrize("apart", [1e-4, 0.01, 0.1, 0.25])
+def test_needless_groups_do_not_crowd_out_the_honest_core(key, apart):
+    X = np.float32(exploits.crowded_list(apart))
+    sigma = np.linalg.norm(X[:199] - X[:199].mean(0), 2) / 199**0.5
+    assert error(jldme.output_list(key, X, 0.05), 0.05, X[:199].mean(0)) <= 0.5 * sigma
+
+
 ORDERS = {
     "sorted": lambda rng, n: np.arange(n),
     # The rows that stand in for a solver's weights are evenly spaced, and so is this.
@@ -137,7 +144,7 @@ def test_rare_far_honest_rows_do_not_mislead_the_sample():
 
 
 def test_a_star_in_the_span_of_few_rows():
-    """Copies make the factorisation singular, and the smallest row, its origin, is hostile."""
+    """Copies make the factorisation singular, and the shortest row is hostile."""
     for seed in range(10):
         rng = np.random.default_rng(seed)
         X = star(rng, 0.2, 5000, far=10 ** rng.uniform(1.5, 20), honest=10)

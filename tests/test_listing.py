@@ -31,6 +31,15 @@ def test_the_tree_is_wards():
         assert cdist(expected, tree.nodes.means[:31]).min(1).max() <= 1e-5
 
 
+def test_a_cell_of_stray_rows_joins_a_group_only_once_that_is_whole():
+    """Slices of a Gaussian, and its two outermost rows. Beside one slice they would be a wide cloud."""
+    slices = np.sort(np.random.default_rng(0).standard_normal(2010))[1:-4].reshape(5, -1)
+    means, spread = np.r_[slices.mean(1), 0][:, None], np.r_[slices.std(1), 3.6]
+    leaves = entries(means, np.r_[np.full(5, 0.06), 3e-4], spread)
+    tree = jax.jit(lambda leaves: grow(leaves, widest, np.float32(0.015)))(leaves)
+    assert tree.parent[5] == 10
+
+
 @pytest.mark.parametrize("slots", [16, 400])
 def test_each_join_is_scored_on_the_rows_of_its_own_sides(slots):
     """Three far groups of four cells each, among unused slots. The longer list takes batches."""

@@ -15,13 +15,16 @@ from jldme._numerics import as_scale, norm, usable_rows
 from jldme._weights import quantile
 from jldme.stages._entries import Entries
 from jldme.stages._moments import cell_maxima, cell_sums
+from jldme.stages._tree import WHOLE
 
 # An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
 _SPREADS = 2.0
 # ...or within this part of the error that would be allowed if the core's rows were the inliers.
 _ALLOWANCE = 0.5
-# A group labels rows, so losing one counts as moving a core by this many of its ranges.
+# A group labels rows. If a core would miss it too, its loss counts as this many ranges more.
 _GROUP_LOSS = 1.0
+# A Gaussian's spread is at most 1.66 times that of its half, which is the case in one dimension.
+_WIDER = 1.7
 # A single row may be a whole unit, and says nothing of how far the other honest rows are.
 _OVER_A_UNIT = 1.01
 # Among equal losses the lighter entry goes. This only breaks ties.
@@ -62,7 +65,7 @@ def nearest_counts(X: Array, cores: Entries) -> Array:
     return cell_sums(usable_rows(X).astype(X.dtype), labels, len(cores.weight))
 
 
-def ranges(cores: Entries, weights: Array, alpha: Array) -> Array:
+def unit_radii(cores: Entries, weights: Array, alpha: Array) -> Array:
     """For each core, the least radius within which the cores' `weights` exceed a unit, `alpha / 2`."""
     return loops.map_in_batches(
         lambda mean: quantile(_distances(cores, mean), weights, _OVER_A_UNIT * alpha / 2),
@@ -94,11 +97,10 @@ class _Covering:
     Attributes:
         entries: The list.
         group: Which of its entries are still groups.
-        locked: Which may no longer be evicted.
+        locked: Which slots may no longer be given away, among them those beyond the list's length.
         service: How the list serves each core.
         stale: The cores for which that has to be looked up again.
-        open: The cores that may yet become anchors.
-        waiting: The cores that may yet get a spare slot.
+        waiting: The cores that the present phase has yet to visit.
     """
 
     entries: Entries
@@ -106,7 +108,6 @@ class _Covering:
     locked: Array
     service: _Service
     stale: Array
-    open: Array
     waiting: Array
 
 
@@ -139,6 +140,108 @@ def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array) -> _Cove
     )
 
 
+def _harms(state: _Covering, cores: Entries, gaps: Array, ranges: Array) -> Array:
+    """For each slot, the most that any core would lose with it, as a multiple of that core's range.
+
+    `gaps` are the cores' distances from the core that would take the slot.
+    """
+    service = state.service
+    moved = jnp.where(cores.valid, jnp.minimum(service.second, gaps) - service.first, 0)
+    losses = jnp.where(moved > 0, as_scale(moved / ranges), 0)
+    return cell_maxima(losses, service.slot, len(state.group))
+
+
+@record
+class _Visit:
+    """Core j is offered a `slot`, and is `listed` there or not. It `locks` the slot, or does not.
+
+    The cores that are `done` need no visit in this phase.
+    """
+
+    j: Array
+    slot: Array
+    listed: Array
+    locks: Array
+    done: Array
+
+
+def _serve_anchor(state: _Covering, cores: Entries, ranges: Array) -> _Visit:
+    """The waiting core of shortest range gets an entry within that range, whatever has to go."""
+    j = jnp.where(state.waiting, ranges, jnp.inf).argmin()
+    gaps, served = _distances(cores, cores.means[j]), state.service.first[j] <= ranges[j]
+    harms = _harms(state, cores, gaps, ranges)
+    # First go the slots that nothing needs, then the groups that no core would miss, then the rest.
+    group = state.group.astype(harms.dtype)
+    price = jnp.where(harms > 0, 2 + harms + _GROUP_LOSS * group, group)
+    slot = jnp.where(state.locked, jnp.inf, price + _TIE * state.entries.weight).argmin()
+    return _Visit(
+        j=j,
+        slot=jnp.where(served, state.service.slot[j], slot.astype(jnp.int32)),
+        listed=~served & ~state.locked[slot],
+        locks=served | ~state.locked[slot],
+        done=gaps - ranges[j] <= ranges,
+    )
+
+
+def _variation(cores: Entries) -> Array:
+    """How far a core may lie from the mean of a group that it is one side of, or a random draw from."""
+    return jnp.hypot(cores.spread, cores.radius * lax.rsqrt(jnp.maximum(cores.count, 1)))
+
+
+def _group_samples(state: _Covering, cores: Entries, tolerances: Array) -> Array:
+    """Which cores look like a part of some group: they are near its mean, and not much tighter.
+
+    Such a core says nothing new, and would only give `select` a noisier mean to pick.
+    """
+
+    def is_sample(given: tuple[Entries, Array]) -> Array:
+        core, tolerance = given
+        near = _distances(state.entries, core.means) <= jnp.minimum(_variation(core), tolerance)
+        return (state.group & near & (state.entries.spread <= _WIDER * _variation(core))).any()
+
+    return loops.map_in_batches(is_sample, (cores, tolerances), state.entries.means.size)
+
+
+@record
+class _Limits:
+    """The cores' `ranges` and `tolerances`, and for each entry whether it is `in_range` of any core."""
+
+    ranges: Array
+    tolerances: Array
+    in_range: Array
+
+
+def _serve_worst(state: _Covering, cores: Entries, limits: _Limits, alpha: Array) -> _Visit:
+    """The core that is farthest from the list for its range gets a slot that no core would miss.
+
+    A group stays unless the core is beyond its tolerance and the group's mean is in range of no core.
+    Otherwise the cores of a heavy group would crowd out the entry that labels their rows. An
+    alternative that is heavy enough to be all the honest rows stays if the core is within its
+    tolerance of an entry that is about as tight.
+    """
+    first, entries = state.service.first, state.entries
+    j = jnp.where(state.waiting, first / limits.ranges, -jnp.inf).argmax()
+    harms = _harms(state, cores, _distances(cores, cores.means[j]), limits.ranges)
+    tolerable = first[j] <= limits.tolerances[j]
+    alike = entries.spread[state.service.slot[j]] <= _WIDER * _variation(cores)[j]
+    heavy = tolerable & alike & (entries.weight >= WHOLE * alpha)
+    kept = jnp.where(state.group, tolerable | limits.in_range, heavy)
+    spare = ~state.locked & ~kept & (harms == 0) & (first[j] > 0)
+    price = state.group.astype(harms.dtype) + _TIE * entries.weight
+    slot = jnp.where(spare, price, jnp.inf).argmin().astype(jnp.int32)
+    done = jnp.arange(len(first), dtype=j.dtype) == j
+    return _Visit(j=j, slot=slot, listed=spare[slot], locks=spare[slot], done=done)
+
+
+def _after(state: _Covering, cores: Entries, visit: _Visit) -> _Covering:
+    state = dataclasses.replace(
+        choose(visit.listed, _with_core(state, cores, visit.j, visit.slot), state),
+        locked=state.locked.at[visit.slot].max(visit.locks),
+        waiting=state.waiting & ~visit.done,
+    )
+    return _refreshed(state, cores)
+
+
 def covered(
     entries: Entries,
     group: Array,
@@ -148,64 +251,48 @@ def covered(
     longest: Array,
     weigh: Callable[[Entries], Array],
 ) -> Entries:
-    """Restore the cores that no entry stands for. Only groups keep their reach.
+    """Give the cores slots, in two phases. Only groups keep their reach.
 
-    Anchors come first: cores whose ranges are disjoint, taken from the shortest. Each gets an entry
-    within its range, in the slot whose loss does other cores the least harm. The remaining cores
-    get only slots that no core misses. `weigh` shares out the rows among the cores.
+    First, if the free slots are too few for the cores that have no entry within their tolerance,
+    every anchor gets an entry within its range. Then the worst-served cores get the slots that no
+    core would miss. `weigh` shares out the rows among the cores.
     """
-    near, places = as_scale(tolerance(cores, alpha)), jnp.arange(len(group))
+    tolerances = as_scale(tolerance(cores, alpha))
+    beyond_the_end = jnp.arange(len(group)) >= longest
     service = loops.map_in_batches(
         lambda core: _service(entries, core), cores.means, entries.means.size
     )
-    unserved = cores.valid & (service.first > near)
-    # Ranges only matter if the slots do not go round.
-    crowded = unserved.sum() > (~entries.valid & (places < longest)).sum()
-    wide = loops.update_if(
-        crowded, lambda cores, _: ranges(cores, weigh(cores), alpha), near, cores
+    unserved = cores.valid & (service.first > tolerances)
+    crowded = unserved.sum() > (~entries.valid & ~beyond_the_end).sum()
+    # Otherwise the second phase serves all of those first, and tolerances can stand in for ranges.
+    radii = loops.update_if(
+        crowded, lambda cores, _: unit_radii(cores, weigh(cores), alpha), tolerances, cores
     )
-    wide = as_scale(jnp.maximum(wide, near))
+    ranges = as_scale(jnp.maximum(radii, tolerances))
+    in_range = loops.map_in_batches(
+        lambda mean: (_distances(cores, mean) <= ranges).any(), entries.means, cores.means.size
+    )
+    limits = _Limits(ranges=ranges, tolerances=tolerances, in_range=in_range)
 
-    def needy(state: _Covering) -> Array:
-        return state.waiting & (state.service.first > near)
+    def anchor(state: _Covering) -> _Covering:
+        return _after(state, cores, _serve_anchor(state, cores, ranges))
 
-    def visit(state: _Covering) -> _Covering:
-        service, anchor = state.service, state.open.any()
-        urgency = jnp.where(needy(state), service.first / wide, -jnp.inf)
-        j = jnp.where(anchor, jnp.where(state.open, -wide, -jnp.inf), urgency).argmax()
-        gaps = _distances(cores, cores.means[j])
-        served = anchor & (service.first[j] <= wide[j])
+    def worst(state: _Covering) -> _Covering:
+        return _after(state, cores, _serve_worst(state, cores, limits, alpha))
 
-        moved = jnp.where(cores.valid, jnp.minimum(service.second, gaps) - service.first, 0)
-        harm = cell_maxima(
-            jnp.where(moved > 0, as_scale(moved / wide), 0), service.slot, len(group)
-        )
-        loss = harm + jnp.where(state.group, _GROUP_LOSS, 0).astype(harm.dtype)
-        allowed = ~state.locked & (places < longest) & (anchor | (loss == 0))
-        price = jnp.where(loss > 0, 1 + loss, 0) + _TIE * state.entries.weight
-        slot = jnp.where(allowed, price, jnp.inf).argmin().astype(jnp.int32)
-        restored = ~served & allowed[slot]
-
-        place = jnp.where(served, service.slot[j], slot)
-        state = dataclasses.replace(
-            choose(restored, _with_core(state, cores, j, slot), state),
-            locked=state.locked | ((places == place) & (served | restored)),
-            open=state.open & (gaps - wide[j] > wide),
-            waiting=state.waiting.at[j].min(anchor),
-        )
-        return _refreshed(state, cores)
-
-    start = _Covering(
+    state = _Covering(
         entries=entries,
         group=group & entries.valid,
-        locked=jnp.zeros_like(group),
+        locked=beyond_the_end,
         service=service,
         stale=jnp.zeros_like(unserved),
-        open=cores.valid & crowded,
-        waiting=cores.valid,
+        waiting=cores.valid & crowded,
     )
-    # Every visit takes one core out of `open` or out of `waiting`.
-    end = loops.while_loop(lambda state: state.open.any() | needy(state).any(), visit, start)
-    return dataclasses.replace(
-        end.entries, reach=jnp.where(end.group, as_scale(end.entries.reach), 0)
+    # In either phase, every visit takes a core out of `waiting`.
+    state = loops.while_loop(lambda state: state.waiting.any(), anchor, state)
+    state = dataclasses.replace(
+        state, waiting=cores.valid & ~_group_samples(state, cores, tolerances)
     )
+    state = loops.while_loop(lambda state: state.waiting.any(), worst, state)
+    reach = jnp.where(state.group, as_scale(state.entries.reach), 0)
+    return dataclasses.replace(state.entries, reach=reach)

@@ -66,10 +66,13 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
     """Ward's criterion, as a length, for joining one root with each of the others."""
     own = take(roots, slot)
     first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
-    # A cloud is far from a tight group at its centre, though their means agree.
+    reduced = divide(first * second, first + second)
+    # A cloud is far from a tight group at its centre, though their means agree. It is the tight side
+    # that loses by the join, so a cloud of a few stray rows waits until that side is whole.
     excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
-    gap = jnp.hypot(norm(roots.means - own.means[None]), jnp.maximum(excess, 0))
-    price = as_scale(gap * jnp.sqrt(divide(first * second, first + second)))
+    tight = jnp.maximum(reduced, jnp.where(own.radius < roots.radius, first, second) / 2)
+    gap = norm(roots.means - own.means[None])
+    price = as_scale(jnp.hypot(gap * jnp.sqrt(reduced), jnp.maximum(excess, 0) * jnp.sqrt(tight)))
     return jnp.where(roots.valid & (jnp.arange(len(price)) != slot), price, jnp.inf)
 
 

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     BAD_PART = 8
     NO_PLAUSIBLE_SET = 9
     NO_MAJORITY = 10
+    BLURRED = 11
 
     @property
     def message(self) -> str:
@@ -62,8 +63,13 @@ _MESSAGES = {
         " certify. Raise sigma, or lower alpha."
     ),
     Status.NO_MAJORITY: (
-        "alpha must be above one half for a single mean. Use jldme.output_list, which lists all"
-        " that may be right."
+        "alpha must be above one half, by more than rounding, for a single mean. Use"
+        " jldme.output_list, which lists all that may be right."
+    ),
+    Status.BLURRED: (
+        "X has tight groups so far apart that rounding has blurred one of them. The list is returned,"
+        " but its bound is in doubt for that group. Drop the columns with huge values, or turn on"
+        " 64-bit mode and pass X as float64."
     ),
 }
 

@@ -209,3 +209,13 @@ def test_a_share_solves_its_inequality():
     assert (p[stray >= distance] > 0.99999).all()
     slack = (np.sqrt(1 - p) + stray) / (distance * np.sqrt(p))
     assert (slack > 0.95).all() and np.allclose(slack[p < 0.99], 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e33, 1e36, 1e37, 3e37])
+def test_a_sigma_near_the_largest_float_gives_no_false_radius(key, scale):
+    honest = np.sign(np.random.default_rng(0).standard_normal((200, 16))) + 1.5
+    X, sigma = np.vstack([honest, np.zeros((1800, 16))]), np.linalg.norm(honest - honest.mean(0), 2)
+    sigma *= 1.0001 * scale / 200**0.5
+    found = jldme.certify(key, np.zeros((20, 16), "f4"), np.float32(scale * X), 0.1, sigma)
+    assert found.status == 0 and float(found.radius) >= scale * np.linalg.norm(honest.mean(0))
+    assert found.isolation[:200].mean() <= 1 and (scale > 5e36 or found.radius < np.inf)

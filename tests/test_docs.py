@@ -4,7 +4,9 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import pytest
+from scipy.spatial.distance import cdist
 
 import jldme
 import jldme.optax
@@ -23,6 +25,14 @@ FUNCTIONS = {
     for name in module.__all__
     if inspect.isfunction(getattr(module, name)) or name == "ListDecoder"
 }
+
+
+def every_key_finds_the_topics(X, topics):
+    """Within half a sigma. A topic whose cell has taken in spam is off by 0.7 or more."""
+    lists = (jldme.output_list(jax.random.key(seed), X, 0.125) for seed in range(5))
+    return all(cdist(topics, found.means).min(1).max() <= 0.42 for found in lists)
+
+
 OUTCOMES = {
     "certificate": lambda v: (
         v["radii"]["jldme"][0] == float("inf")
@@ -49,6 +59,7 @@ OUTCOMES = {
         max(v["errors"]["jldme"]) <= 0.2 < min(v["errors"]["k-means"])
         and set(v["heaviest"]) == set(v["words"]["sailing"])
         and Path("texts.png").exists()
+        and every_key_finds_the_topics(v["X"], v["truth"])
     ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
     "planted_set": lambda v: v["wrong"] <= 1,

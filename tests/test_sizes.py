@@ -149,7 +149,7 @@ def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
     assert capfd.readouterr().err.count("jldme pass") > 50
 
 
-spanned = jax.jit(lambda key, X: factor(key, X, width=64)[1:])
+spanned = jax.jit(lambda key, X: factor(key, X, width=64, units=4)[1:])
 
 
 @pytest.mark.parametrize("dependent", [False, True])
@@ -157,10 +157,10 @@ def test_the_span_keeps_distances_beside_hostile_rows(key, dependent):
     X = np.random.default_rng(0).standard_normal((45, 300), np.float32) + 100
     X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
     X[5] = 2 * X[3] if dependent else X[5]
-    span, rows = spanned(key, X)
-    assert span.by_gram != dependent
+    frame, rows = spanned(key, X)
+    assert frame.span.by_gram != dependent
     usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
-    np.testing.assert_allclose(jax.jit(lift)(span, rows[usable])[0], X[usable], rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(lift)(frame, X, rows[usable])[0], X[usable], rtol=1e-4)
     np.testing.assert_array_equal(rows[20], rows[19])
     ours, theirs = (np.linalg.norm(Z[:, None] - Z[None], axis=-1) for Z in (rows[plain], X[plain]))
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
@@ -170,8 +170,8 @@ def test_the_span_finds_all_copies_among_rows_of_zeros_and_ones(key):
     """Such rows have equal scales and few digits, so a weak fingerprint would confuse them."""
     rng = np.random.default_rng(0)
     X = np.float32(rng.random((30, 1000)) < 0.5)[np.arange(60) % 30]
-    span, rows = jax.device_get(spanned(key, X))
-    assert span.by_gram
+    frame, rows = jax.device_get(spanned(key, X))
+    assert frame.span.by_gram
     np.testing.assert_array_equal(rows[:30], rows[30:])
 
 
@@ -180,11 +180,11 @@ def test_the_span_keeps_a_far_group_however_its_gram_matrix_cancels():
     rng, ways = np.random.default_rng(0), set()
     for seed, far in enumerate(np.geomspace(1, 1e4, 40)):
         X = np.float32(rng.standard_normal((45, 300)) + far * (np.arange(45) > 0)[:, None])
-        span, rows = jax.device_get(spanned(jax.random.key(seed), X))
+        frame, rows = jax.device_get(spanned(jax.random.key(seed), X))
         groups = (np.float64(Z[1:]) - np.float64(Z[1:]).mean(0) for Z in (rows, X))
         ours, theirs = (np.linalg.svd(Z, compute_uv=False)[:43] for Z in groups)
         np.testing.assert_allclose(ours, theirs, rtol=0.01)
-        ways.add(bool(span.by_gram))
+        ways.add(bool(frame.span.by_gram))
     assert ways == {False, True}
 
 

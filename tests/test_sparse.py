@@ -7,6 +7,7 @@ import networkx
 import numpy as np
 import pytest
 import sparse_data
+from invariance import as_sparse as sized
 from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
@@ -17,17 +18,7 @@ from jldme.sklearn import ListDecoder
 from jldme.stages import _subspace, _turns
 from jldme.stages._plan import make_plan
 
-N, ALPHA, STORED = 1000, 0.25, 60_000
-
-
-def sized(X):
-    """With explicit zeros up to a common count, so that the tests share their programs."""
-    X = sparse.coo_array(X, dtype=np.float32)
-    spare = np.random.default_rng(0).choice(N * N, STORED, replace=False)[: max(STORED - X.nnz, 0)]
-    places = np.hstack([X.coords, np.divmod(spare, N)])
-    return sparse.coo_array(
-        (np.r_[X.data, np.zeros(len(spare), "f")], tuple(places)), (N, N)
-    ).tocsr()
+N, ALPHA = 1000, 0.25
 
 
 def error(found, mean):
@@ -81,8 +72,8 @@ def test_some_turn_of_the_filter_comes_near_the_honest_mean(seed):
 
 @jax.jit
 def filter_turn(key, X, state):
-    state = _subspace.with_new_directions(key, X, state)
-    return _subspace.capped(state, X, _subspace.coordinates(X, state.top), jnp.float32(ALPHA))
+    state = _subspace.with_new_directions(key, X, state, jnp.zeros((N, 1)))
+    return _subspace.capped(state, _subspace.scaled_coordinates(X, state.top), jnp.float32(ALPHA))
 
 
 def test_a_topic_is_one_group_with_its_own_moments(texts, listed):
@@ -130,6 +121,19 @@ def test_empty_rows_and_exact_copies_are_a_group(key, texts, value):
     labels = np.unique(jldme.assign(found, X)[copies])
     assert found.status == 0 and len(labels) == 1 and labels[0] >= 0
     np.testing.assert_allclose(found.means[labels[0]], X[[0]].toarray()[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [2e-38, 1e-37, 1e-30])
+def test_tiny_rows_are_filtered_like_any_others(key, size):
+    """The blocks own the top directions, and a faint one parts the honest rows from their mirror."""
+    rng, X = np.random.default_rng(0), np.zeros((N, N), "f4")
+    X[:250, 200:450] = (rng.random((250, 250)) < 0.05) * rng.choice([-2, 2], (250, 250))
+    X[250:500] = X[:250]
+    X[:500, 100], X[:500, 101] = 3e4, np.repeat([1e3, -1e3], 250)
+    X[500:, 200:] = size * np.kron(np.eye(20), np.ones((25, 40)))
+    mean, sigma = sparse_data.mean_and_sigma(sized(X[:250]))
+    found = jldme.output_list(key, sized(X), ALPHA)
+    assert found.status == 0 and error(found, mean) < 0.1 * sigma
 
 
 def test_too_few_usable_rows_are_refused(key, texts):

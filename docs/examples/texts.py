@@ -27,7 +27,7 @@ texts = [[*rng.choice(words[name], 8), *filler(25)] for name in words for _ in r
 texts += [4 * templates[i] + filler(10) for i in rng.integers(len(templates), size=3600)]
 texts = [" ".join(text) for text in texts]
 
-model = make_pipeline(CountVectorizer(), ListDecoder(alpha=0.1, random_state=0)).fit(texts)
+model = make_pipeline(CountVectorizer(), ListDecoder(alpha=0.125, random_state=0)).fit(texts)
 X = model[0].transform(texts)
 truth = [np.asarray(X[start : start + 800].mean(0))[0] for start in (0, 800, 1600)]
 centres = {

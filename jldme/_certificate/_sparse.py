@@ -27,7 +27,7 @@ from jldme._internal.programs import compile_ahead, compiled, repeat
 from jldme._internal.records import record
 from jldme._internal.sparse import Offsets, Sparse
 from jldme._numerics import divide, gaussian, matmul, norm, product_error
-from jldme.stages._subspace import basis_of, coordinates
+from jldme.stages._subspace import basis_of, coordinates, scaled_coordinates
 
 
 @record
@@ -94,12 +94,13 @@ def _project(key: Array, X: Sparse, claim: Claim, state: _Round) -> tuple[Array,
     """Each survey draws afresh, since its subspace depends on the draws before it."""
     centres = claim.centres
     basis = basis_of(centres.means, *state.directions)
+    rows = coordinates(X, scaled_coordinates(X, basis))
     entries = Listed(
         means=matmul(centres.means, basis),
         valid=centres.valid & claim.any_entry,
         size=jnp.int32(len(centres.valid)),
     )
-    return jax.random.fold_in(key, state.count), coordinates(X, basis), entries
+    return jax.random.fold_in(key, state.count), rows, entries
 
 
 def _offsets(X: Sparse, centres: Centres, labels: Array, lengths: Array) -> Offsets:

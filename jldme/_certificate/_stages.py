@@ -96,6 +96,7 @@ class Claim:
     Attributes:
         centres: The list.
         any_entry: Whether it has a usable one.
+        in_range: Whether sigma is small enough to divide by. If not, nothing can be claimed.
         alpha, sigma, n: As they were passed.
         members: The size of the smallest plausible set.
         status: What was wrong with the arguments.
@@ -103,6 +104,7 @@ class Claim:
 
     centres: Centres
     any_entry: Array
+    in_range: Array
     alpha: Array
     sigma: Array
     n: Array
@@ -190,15 +192,17 @@ def as_claim(listed: Listed, alpha: Array, sigma: Array, n: Array, settings: Set
     )
     alpha, sigma = (jnp.where(status == Status.SUCCESS, x, 1) for x in (alpha, sigma))
     means = jnp.where(valid[:, None], means, 0)
+    scale = sigma + norm(settings.blur * means)
     centres = Centres(
         means=means,
         # Rows need a cell, even if the list has no entry.
         valid=valid.at[0].max(~valid.any()),
-        scale=as_scale(sigma + norm(settings.blur * means)),
+        scale=as_scale(scale),
     )
     return Claim(
         centres=centres,
         any_entry=valid.any(),
+        in_range=(centres.scale >= scale).all(),
         alpha=alpha,
         sigma=as_scale(sigma),
         n=n,
@@ -265,12 +269,15 @@ def _add_block(
     near = (
         claim.any_entry & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
     )
+    # Out of range, only 0 is sure to be no more than a row's isolation.
+    scores = jnp.where(claim.in_range, scores, 0)
     rows = {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~near}
     return jax.tree.map(jnp.add, totals, more), rows
 
 
 def verdict(claim: Claim, centres: Centres, totals: Holdings) -> dict[str, Array]:
     radius = least_radius(centres, totals, claim.members, claim.sigma)
+    radius = jnp.where(claim.in_range, radius, jnp.inf)
     status = first_failure(
         (claim.status != Status.SUCCESS, claim.status), (radius < 0, Status.NO_PLAUSIBLE_SET)
     )

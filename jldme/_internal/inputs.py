@@ -285,5 +285,7 @@ def raise_for_bad_input(status: Array) -> None:
     """Raise what the compiled program found wrong with concrete arguments."""
     if not is_traced(status):
         code = Status(int(jax.device_get(status)))
-        if code not in _FINDINGS:
+        if code == Status.BLURRED:
+            warn(code.message)
+        elif code not in _FINDINGS:
             raise ValueError(code.message)

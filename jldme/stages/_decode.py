@@ -20,7 +20,7 @@ from jldme._numerics import usable_rows
 from jldme._status import Status, first_failure
 from jldme.stages import _paper, _span
 from jldme.stages._cells import joined_by_piece, settle
-from jldme.stages._cores import Cores, summarise
+from jldme.stages._cores import Cores, summarise, with_earlier
 from jldme.stages._cover import covered, nearest_counts
 from jldme.stages._entries import Entries
 from jldme.stages._pass import add_block, begin_pass, end_pass
@@ -36,10 +36,14 @@ from jldme.stages._turns import in_turns
 _SAMPLES_IN_A_BLOCK = 16
 
 
-def way_of_the_data(key: Array, X: Rows, *, alpha: Array, plan: Plan) -> Candidates:
+def way_of_the_data(
+    key: Array, X: Rows, earlier: Candidates | None, *, alpha: Array, plan: Plan
+) -> Candidates:
     sample_key, search_key, pass_key = _split(key)
     sample = draw_sample(sample_key, X, alpha, plan=plan)
     cores = search(search_key, sample)
+    if earlier is not None:
+        cores = _with_earlier(cores, earlier, sample.alpha, sample.n)
     if not plan.fast:
         return cover(sample, cores, None)
     listed = shortlist(sample, cores)
@@ -47,18 +51,23 @@ def way_of_the_data(key: Array, X: Rows, *, alpha: Array, plan: Plan) -> Candida
     return cover(sample, cores, listed)
 
 
-def decode(key: Array, X: Rows | Sparse, alpha: Array, *, plan: Plan) -> Candidates:
-    """The list. It is found in subspaces if the rows are sparse, and in their span if they are few."""
+def decode(
+    key: Array, X: Rows | Sparse, alpha: Array, earlier: Candidates | None = None, *, plan: Plan
+) -> Candidates:
+    """The list. It is found in subspaces if the rows are sparse, and in their span if they are few.
+
+    The entries of an `earlier` list join the cores, unless the span is taken.
+    """
     if isinstance(X, Sparse):
         return in_turns(decode, key, X, alpha, plan)
     width = _span.span_width(len(X), plan) if plan.fast else None
     if width:
-        key, span, coordinates = _factor(key, all_rows(X, alpha.dtype, width), width=width)
-        narrow = dataclasses.replace(plan, dim=width)
-        return _lift(span, decode(key, first_rows(coordinates, len(X)), alpha, plan=narrow))
+        rows, narrow = all_rows(X, alpha.dtype, width), dataclasses.replace(plan, dim=width)
+        key, frame, coordinates = _factor(key, rows, width=width, units=plan.units)
+        return _lift(frame, rows, decode(key, first_rows(coordinates, len(X)), alpha, plan=narrow))
     stages = functools.partial(way_of_the_data, alpha=alpha, plan=plan)
-    compile_ahead(stages, key, X)
-    return stages(key, X)
+    compile_ahead(stages, key, X, earlier)
+    return stages(key, X, earlier)
 
 
 def draw_sample(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> SearchSample:
@@ -126,7 +135,7 @@ def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None) -> Can
 
 # The programs that those stages are made of. Several small ones compile side by side.
 
-_places = compiled_briefly(sample_places)
+_places, _with_earlier = compiled_briefly(sample_places), compiled_briefly(with_earlier)
 _begin_pass, _end_pass = compiled_briefly(begin_pass), compiled_briefly(end_pass)
 _add_block, _factor = compiled(add_block), compiled(_span.factor)
 
@@ -169,12 +178,15 @@ def _choose(sample: SearchSample, cells: Entries, labels: Array) -> Shortlist:
 
 
 @compiled
-def _lift(span: _span.Span, found: Candidates) -> Candidates:
-    means, rounding = _span.lift(span, found.means)
+def _lift(frame: _span.Frame, X: Array, found: Candidates) -> Candidates:
+    means, rounding = _span.lift(frame, X, found.means)
     # Exact copies have no spread, and must still be within reach.
     reach = jnp.where(found.reach > 0, found.reach + rounding, found.reach)
     return dataclasses.replace(
         found,
         means=jnp.where(found.valid[:, None], means, means[:1]),
         reach=jnp.where(found.valid, reach, reach[0]),
+        status=first_failure(
+            (found.status != Status.SUCCESS, found.status), (frame.blurred, Status.BLURRED)
+        ),
     )

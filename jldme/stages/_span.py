@@ -2,7 +2,7 @@
 
 Cholesky's factor of the Gram matrix is the quickest way there, but it cancels where rows are nearly
 dependent. So it is tested, and if it fails, Householder's QR takes over. That errs row by row, so a
-huge hostile row does the others no harm.
+huge hostile row does the others no harm. Each row is taken about the nearest of some `_origins.py`.
 
 A TPU's QR breaks down on a matrix without full rank. So each row gets a column of its own, with an
 entry far below its rounding.
@@ -19,7 +19,8 @@ from jldme._internal.records import record
 from jldme._internal.rows import padded_size, padding
 from jldme._numerics import as_scale, gaussian, matmul, norm, usable_rows
 from jldme._weights import scrambled
-from jldme.linalg._factor import cholesky
+from jldme.linalg._factor import cholesky, reflectors, triangular_solve
+from jldme.stages import _origins
 from jldme.stages._plan import Plan
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
@@ -42,17 +43,35 @@ _DIGITS = 2.0**28
 
 @record
 class Span:
-    """An `origin`, the rows' `coordinates` over their scales, and a basis in panels of `vectors`.
+    """The rows' `coordinates` over their scales, and a basis in panels of `vectors`.
 
     If it is `by_gram`, the vectors are the scaled rows, and the coordinates are their Cholesky factor.
     Otherwise panel i reflects a row x to `x - (x @ vectors[i].T) @ mixing[i] @ vectors[i]`.
     """
 
-    origin: Array
     coordinates: Array
     vectors: Array
     mixing: Array
     by_gram: Array
+
+
+@record
+class Frame:
+    """The way back from coordinates.
+
+    Attributes:
+        span: The basis.
+        tree: The origins.
+        places: Which rows those are.
+        points: Their coordinates.
+        blurred: Whether rounding has put the bound in doubt.
+    """
+
+    span: Span
+    tree: _origins.Origins
+    places: Array
+    points: Array
+    blurred: Array
 
 
 def span_width(n: int, plan: Plan) -> int | None:
@@ -69,29 +88,31 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
     """The reflections that clear the rows beyond the diagonal from column `start`, and what is left."""
     size, columns = len(rows), jnp.arange(rows.shape[1])[None]
     rest = jnp.where(columns < rows.shape[1] - start, jnp.roll(rows, -start, axis=1), 0)
-    raw, scales = jnp.linalg.qr(rest.T, mode="raw")
+    raw, scales = reflectors(rest.T)
     own = jnp.arange(size)[:, None]
     vectors = jnp.roll(jnp.where(columns > own, raw, (columns == own).astype(raw.dtype)), start, 1)
     overlaps = scales[:, None] * matmul(vectors, vectors.T)
-    mixing = lax.linalg.triangular_solve(
-        overlaps, jnp.diag(scales), left_side=True, unit_diagonal=True
-    )
+    mixing = triangular_solve(overlaps, jnp.diag(scales), left_side=True, unit_diagonal=True)
     return vectors, mixing, jnp.tril(raw[:, :size])
 
 
-def _first_copies(X: Array, origin: Array, scales: Array, usable: Array) -> Array:
-    """For each row, the first that equals it. Scales and fingerprints suggest which."""
+def _first_copies(X: Array, origins: Array, scales: Array, usable: Array) -> Array:
+    """For each row, the first that equals it. Scales and fingerprints suggest which.
+
+    Those are taken about the rows that `origins` names, of which copies have the same.
+    """
     places, d = jnp.arange(len(X)), X.shape[1]
     salt = scrambled(jnp.arange(d, dtype=jnp.uint32))
 
     def fingerprint(i: Array) -> Array:
         """Sums of integers wrap round, and come out the same in any order."""
-        offsets = jnp.where(usable[i], (X[i] - origin) * (1 / scales[i]), 0)
+        offsets = jnp.where(usable[i], (X[i] - X[origins[i]]) * (1 / scales[i]), 0)
         digits = (offsets * _DIGITS).astype(jnp.int32).astype(jnp.uint32)
         return scrambled(digits ^ salt).sum(dtype=jnp.uint32)
 
     prints = loops.map_in_batches(fingerprint, places, d)
-    first = ((prints[:, None] == prints[None]) & (scales == scales.T)).argmax(-1)
+    alike = (prints[:, None] == prints[None]) & (origins[:, None] == origins[None])
+    first = (alike & (scales[:, None] == scales[None])).argmax(-1)
 
     def confirmed(first: Array) -> Array:
         same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
@@ -120,7 +141,7 @@ def _gram(panels: Array) -> Array:
 
 def _in_rows(points: Array, lower: Array) -> Array:
     """The weights on the rows that give the points with these coordinates."""
-    return lax.linalg.triangular_solve(lower, points, lower=True)
+    return triangular_solve(lower, points, lower=True)
 
 
 def _by_gram(key: Array, panels: Array, distinct: Array) -> tuple[Array, Array]:
@@ -129,7 +150,7 @@ def _by_gram(key: Array, panels: Array, distinct: Array) -> tuple[Array, Array]:
     lower = cholesky(_gram(panels) + jnp.diag((~distinct).astype(rows.dtype)))
     trials = jnp.where(distinct[None], gaussian(key, (_TRIALS, len(rows)), rows.dtype), 0)
     products = matmul(rows, matmul(_in_rows(trials, lower), rows).T)
-    back = lax.linalg.triangular_solve(lower, products, left_side=True, lower=True)
+    back = triangular_solve(lower, products, left_side=True, lower=True)
     sound = norm(norm(back.T - trials)) <= _TRIALS**0.5 * _DISTORTION
     return jnp.where(sound, lower, 0), sound
 
@@ -151,35 +172,79 @@ def _reflect_panel(i: Array, span: Span) -> Span:
     )
 
 
-def factor(key: Array, X: Array, *, width: int) -> tuple[Array, Span, Array]:
-    """A new key, the basis, and the coordinates. Unusable rows stay unusable, and copies exact."""
-    n, usable, (key, own) = len(X), usable_rows(X), jax.random.split(key)
-    sizes = jnp.where(usable, jnp.abs(X).max(-1), jnp.inf)
-    # Taking off the smallest row at most doubles another, and removes what all have in common.
-    origin = jnp.where(usable.any(), X[sizes.argmin()], 0)
-    sizes = jnp.where(usable, jnp.abs(X - origin[None]).max(-1), jnp.inf)[:, None]
-    scales = as_scale(sizes)
-    first = _first_copies(X, origin, scales, usable)
-    distinct = usable & (first == jnp.arange(n)) & (sizes[:, 0] > 0)
-
+def _factorised(key: Array, rows: Array, distinct: Array) -> Span:
+    """The span of rows of length 1, and of length 0 where they are not `distinct`."""
+    n = len(rows)
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
     panels, spare = -(-n // size), -n % size
-    rows = jnp.where(distinct[:, None], (X - origin[None]) / scales, 0)
-    apart = jnp.finfo(X.dtype).eps ** 2 * jnp.eye(n + spare, dtype=X.dtype)
+    apart = jnp.finfo(rows.dtype).eps ** 2 * jnp.eye(n + spare, dtype=rows.dtype)
     vectors = jnp.hstack([jnp.pad(rows, ((0, spare), (0, 0))), apart]).reshape(panels, size, -1)
-    lower, by_gram = _by_gram(own, vectors, jnp.pad(distinct, (0, spare)))
-    mixing = jnp.zeros((panels, size, size), X.dtype)
-    span = Span(origin=origin, coordinates=lower, vectors=vectors, mixing=mixing, by_gram=by_gram)
-    span = loops.fori_loop(0, jnp.where(by_gram, 0, panels), _reflect_panel, span)
-
-    coordinates = jnp.where(distinct[first][:, None], scales * span.coordinates[first], 0)
-    coordinates = jnp.pad(coordinates, ((0, 0), (0, width - n - spare)))
-    return key, span, jnp.where(usable[:, None], coordinates, padding(X.dtype))
+    lower, by_gram = _by_gram(key, vectors, jnp.pad(distinct, (0, spare)))
+    mixing = jnp.zeros((panels, size, size), rows.dtype)
+    span = Span(coordinates=lower, vectors=vectors, mixing=mixing, by_gram=by_gram)
+    return loops.fori_loop(0, jnp.where(by_gram, 0, panels), _reflect_panel, span)
 
 
-def lift(span: Span, coordinates: Array) -> tuple[Array, Array]:
+def _choose_origins(
+    key: Array, X: Array, units: int
+) -> tuple[_origins.Groups, _origins.Origins, Array]:
+    """The groups, the tree of origins, and which rows those are."""
+    usable = usable_rows(X)
+
+    def distances(point: Array) -> Array:
+        return jnp.where(usable, norm(X - point[None]), jnp.inf)
+
+    # Taking off the shortest row at most doubles another, and removes what all have in common.
+    root = jnp.where(usable, norm(X), jnp.inf).argmin().astype(jnp.int32)
+    probes, lengths = _origins.draw_probes(key, usable, units), distances(X[root])
+    rows = jnp.where(usable[:, None], (X - X[root][None]) / as_scale(lengths)[:, None], 0)
+
+    def from_probe(j: Array) -> Array:
+        return distances(X[probes[j]])
+
+    groups = _origins.find_groups(probes, (rows[probes], rows), lengths, from_probe, units)
+    tree = _origins.choose_origins(groups, lengths, from_probe, most=len(probes))
+    return groups, tree, probes[tree.source].at[0].set(root)
+
+
+def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Frame, Array]:
+    """A new key, the frame, and the coordinates. Unusable rows stay unusable, and copies exact."""
+    n, (key, probe_key, test_key) = len(X), jax.random.split(key, 3)
+    groups, tree, places = _choose_origins(probe_key, X, units)
+    numbers = jnp.arange(len(places), dtype=jnp.int32)
+    in_tree = jnp.where((numbers > 0) & (numbers < tree.count), places, n)
+    usable, about, lengths = tree.distances < jnp.inf, places[tree.labels], tree.distances
+    first = _first_copies(X, about, as_scale(lengths), usable)
+    own = usable & (lengths > 0)
+
+    # An origin has no offset from itself. So its row holds the edge to it, and those rows come first.
+    edge_lengths = loops.fori_loop(
+        jnp.int32(1),
+        tree.count,
+        lambda i, known: known.at[i].set(norm(X[places[i]] - X[places[tree.parent[i]]])),
+        jnp.zeros(len(places), X.dtype),
+    )
+    about = about.at[in_tree].set(places[tree.parent], mode="drop")
+    scales = as_scale(lengths.at[in_tree].set(edge_lengths, mode="drop"))[:, None]
+    distinct = (own & (first == jnp.arange(n))).at[in_tree].set(True, mode="drop")
+    order = jnp.argsort(jnp.full(n, n + 1, jnp.int32).at[in_tree].set(numbers, mode="drop"))
+    rows = jnp.where(distinct[order, None], (X[order] - X[about[order]]) / scales[order], 0)
+    span = _factorised(test_key, rows, distinct[order])
+
+    spare = (0, 0), (0, width - len(span.coordinates))
+    steps = jnp.pad(scales * span.coordinates[jnp.argsort(order)], spare)
+    edges = jnp.where(in_tree[:, None] < n, steps[places], 0)
+    offsets, points = jnp.where(own[:, None], steps[first], 0), _origins.positions(tree, edges)
+    blurred = _origins.is_blurred(groups, tree, points, edges, offsets[groups.probes])
+    frame = Frame(span=span, tree=tree, places=places, points=points, blurred=blurred)
+    return key, frame, jnp.where(usable[:, None], points[tree.labels] + offsets, padding(X.dtype))
+
+
+def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:
     """The points with these coordinates, and how far rounding may have moved each."""
+    span, home = frame.span, _origins.nearest_origins(frame.tree, frame.points, coordinates)
     (panels, size, columns), eps = span.vectors.shape, jnp.finfo(coordinates.dtype).eps
+    coordinates, d = coordinates - frame.points[home], X.shape[1]
     scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
     scaled = coordinates[:, : panels * size] / scales
 
@@ -190,9 +255,9 @@ def lift(span: Span, coordinates: Array) -> tuple[Array, Array]:
         weights = _in_rows(points[:, : panels * size], span.coordinates)
         return matmul(weights, span.vectors.reshape(-1, columns))
 
-    points = jnp.pad(scaled, ((0, 0), (0, len(span.origin))))
+    points = jnp.pad(scaled, ((0, 0), (0, d)))
     points = loops.fori_loop(0, jnp.where(span.by_gram, 0, panels), undo, points)
-    offsets = scales * loops.update_if(span.by_gram, combine, points)[:, : len(span.origin)]
-    points = span.origin[None] + offsets
+    offsets = scales * loops.update_if(span.by_gram, combine, points)[:, :d]
+    points = X[frame.places[home]] + offsets
     in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
     return points, norm(_ROUNDING * eps * coordinates) + in_the_sum

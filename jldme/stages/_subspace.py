@@ -9,15 +9,15 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.rows import padding
 from jldme._internal.sparse import Sparse
 from jldme._numerics import as_scale, divide, matmul, norm
-from jldme.linalg._factor import orthonormal, triangular
-from jldme.linalg._operator import apply, gaussian_block, project_out, second_moment
+from jldme.linalg._factor import orthonormal, triangular, triangular_solve
+from jldme.linalg._operator import apply, deflated, gaussian_block, project_out, second_moment
 from jldme.stages._plan import Plan
 
 # The honest mean gives a row a leverage of about 1 / alpha. It is capped at this multiple.
@@ -54,15 +54,19 @@ def begin(X: Sparse, plan: Plan) -> Filter:
     return Filter(weights=weights, spared=weights > 0, top=top, ended=jnp.array(False))
 
 
-def with_new_directions(key: Array, X: Sparse, state: Filter) -> Filter:
-    """Power steps, unless the filter has ended. A noisy start mixes directions that tie."""
+def with_new_directions(key: Array, X: Sparse, state: Filter, known: Array) -> Filter:
+    """Power steps, unless the filter has ended. A noisy start mixes directions that tie.
+
+    They stay outside the `known` columns, which are orthonormal or zero, and in every subspace.
+    """
     moment, top = second_moment(X.over(X.sizes), state.weights, dense=False), state.top
     # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
     steps = 1 + math.ceil(math.log(min(X.shape)) / 6)
 
     def renewed(key: Array, top: Array) -> Array:
         start = top + project_out(top, gaussian_block(key, top, top.shape[1])) / math.sqrt(len(top))
-        return loops.fori_loop(0, steps, lambda _, block: orthonormal(apply(moment, block)), start)
+        outside = deflated(moment, known)
+        return loops.fori_loop(0, steps, lambda _, block: orthonormal(apply(outside, block)), start)
 
     return dataclasses.replace(state, top=loops.update_if(~state.ended, renewed, top, key))
 
@@ -73,25 +77,29 @@ def basis_of(*vectors: Array) -> Array:
     return orthonormal((rows / as_scale(jnp.abs(rows).max(-1, keepdims=True))).T)
 
 
-def coordinates(X: Sparse, basis: Array) -> Array:
-    """`(n, m)`. Rows that are not usable stay so."""
-    return jnp.where(X.usable[:, None], matmul(X, basis), padding(X.dtype))
+def scaled_coordinates(X: Sparse, basis: Array) -> Array:
+    """`(n, m)`, of the rows over their sizes. Those of a tiny row itself would underflow."""
+    return matmul(X.over(X.sizes), basis)
 
 
-def capped(state: Filter, X: Sparse, rows: Array, alpha: Array) -> Filter:
-    """The filter after a turn. `rows` are coordinates, of which the first are along its directions."""
-    n, k = len(rows), state.top.shape[1]
-    rows = jnp.where(jnp.abs(rows[:, :k]) < padding(X.dtype), rows[:, :k], 0)
-    rows = jnp.sqrt(state.weights)[:, None] * (rows / as_scale(X.sizes)[:, None])
+def coordinates(X: Sparse, scaled: Array) -> Array:
+    """The rows' own, from those. Rows that are not usable stay so."""
+    return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, padding(X.dtype))
+
+
+def capped(state: Filter, rows: Array, alpha: Array) -> Filter:
+    """The filter after a turn. `rows` are the `scaled_coordinates` along its directions."""
+    n, k = rows.shape
+    rows = jnp.sqrt(state.weights)[:, None] * rows
     rows = divide(rows, norm(rows.ravel()))
-    noise = _NOISE * jnp.finfo(X.dtype).eps * jnp.eye(k, dtype=X.dtype)
-    whitened = lax.linalg.triangular_solve(triangular(jnp.vstack([rows, noise])), rows)
+    noise = _NOISE * jnp.finfo(rows.dtype).eps * jnp.eye(k, dtype=rows.dtype)
+    whitened = triangular_solve(triangular(jnp.vstack([rows, noise])), rows)
     leverage = n * jnp.square(whitened).sum(-1)
     kept = _CAP / jnp.maximum(alpha * leverage, _CAP)
     spared = state.spared & (alpha * leverage <= _CAP)
     # The leverages average the number of directions that are more than noise.
     spanned = leverage.mean() < k - 0.5
-    passed = spared.sum().astype(X.dtype) < _SPARED * alpha * n
+    passed = spared.sum().astype(rows.dtype) < _SPARED * alpha * n
     return Filter(
         weights=state.weights * kept,
         spared=spared,

@@ -6,16 +6,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.programs import compile_ahead, compiled, repeat
 from jldme._internal.records import record
 from jldme._internal.sparse import Sparse
-from jldme._status import Status
-from jldme.stages import _lift, _subspace
+from jldme._numerics import matmul
+from jldme._status import Status, first_failure
+from jldme.stages import _lift, _origins, _subspace
 from jldme.stages._plan import Plan
+from jldme.stages._sparse_origins import Centred, centre
 from jldme.stages._subspace import Filter
 
 # Each turn about halves a variance, which is mere rounding after two turns for each bit of a float.
@@ -30,21 +32,33 @@ class _Turns:
 
     Attributes:
         filter: It gives the next subspace its top directions.
-        means, shifts: `(capacity, d)`. The last list, which the next subspace holds too.
+        means: The last list, which the next subspace holds too.
+        shifts: `(capacity, d)`, the directions from its groups to the means of their rows.
         rows, found: The last coordinates, and the list in those.
+        blurred: Whether rounding has put the bound of any turn in doubt.
         count: The number of turns so far.
         left: How many more there are once the filter has ended.
         going: Whether there is another.
     """
 
     filter: Filter
-    means: Array
+    means: _lift.Lifted
     shifts: Array
     rows: Array
     found: Candidates
+    blurred: Array
     count: Array
     left: Array
     going: Array
+
+
+@record
+class _Subspace:
+    """A `(d, m)` `basis`, the origins' coordinates `points`, and whether the filter `had_ended`."""
+
+    basis: Array
+    points: Array
+    had_ended: Array
 
 
 def in_turns(
@@ -52,34 +66,33 @@ def in_turns(
 ) -> Candidates:
     """The list for sparse rows, by `decode` for dense ones."""
 
-    def turn(key: Array, X: Sparse, state: _Turns) -> _Turns:
-        search_key, filter, basis, rows = _project(key, X, state)
-        found = decode(
-            search_key,
-            rows,
-            alpha,
-            plan=dataclasses.replace(plan, dim=rows.shape[1], projected=True),
-        )
-        return _learn(
-            X, dataclasses.replace(state, filter=filter, rows=rows, found=found), basis, alpha
-        )
+    def turn(key: Array, X: Sparse, centred: Centred, state: _Turns) -> _Turns:
+        search_key, state, subspace = _project(key, centred, state, alpha)
+        narrow = dataclasses.replace(plan, dim=state.rows.shape[1], projected=True)
+        found = decode(search_key, state.rows, alpha, state.found, plan=narrow)
+        return _learn(X, centred, dataclasses.replace(state, found=found), subspace)
 
     def all_turns(key: Array, X: Sparse) -> Candidates:
-        return _end(key, X, repeat(functools.partial(turn, key, X), _begin(X, plan=plan)))
+        key, centred = _centre(key, X, units=plan.units)
+        state = repeat(functools.partial(turn, key, X, centred), _begin(centred, plan=plan))
+        return _end(key, X, centred, state)
 
     compile_ahead(all_turns, key, X)
     return all_turns(key, X)
 
 
 @compiled
-def _begin(X: Sparse, *, plan: Plan) -> _Turns:
-    filter, slots = _subspace.begin(X, plan), plan.capacity
+def _centre(key: Array, X: Sparse, *, units: int) -> tuple[Array, Centred]:
+    key, own = jax.random.split(key)
+    return key, centre(own, X, units)
+
+
+@compiled
+def _begin(centred: Centred, *, plan: Plan) -> _Turns:
+    X, slots, zero = centred.offsets, plan.capacity, jnp.int32(0)
+    filter = _subspace.begin(X, plan)
     width = min(filter.top.shape[1] + 2 * slots, plan.dim)
-    none, lengths, zero = (
-        jnp.zeros((slots, plan.dim), X.dtype),
-        jnp.zeros(slots, X.dtype),
-        jnp.int32(0),
-    )
+    none, lengths = jnp.zeros((slots, plan.dim), X.dtype), jnp.zeros(slots, X.dtype)
     found = Candidates(
         means=none[:, :width],
         size=zero,
@@ -92,10 +105,11 @@ def _begin(X: Sparse, *, plan: Plan) -> _Turns:
     )
     return _Turns(
         filter=filter,
-        means=none,
+        means=_lift.Lifted(home=jnp.zeros(slots, jnp.int32), offsets=none),
         shifts=none,
         rows=jnp.zeros((len(X), width), X.dtype),
         found=found,
+        blurred=jnp.array(False),
         count=zero,
         left=jnp.int32(_LAST_TURNS),
         going=jnp.array(True),
@@ -107,38 +121,65 @@ def _keys(key: Array, state: _Turns) -> Array:
 
 
 @compiled
-def _project(key: Array, X: Sparse, state: _Turns) -> tuple[Array, Filter, Array, Array]:
-    search_key, filter_key = _keys(key, state)
-    filter = _subspace.with_new_directions(filter_key, X, state.filter)
-    basis = _subspace.basis_of(filter.top.T, state.means, state.shifts)
-    return search_key, filter, basis, _subspace.coordinates(X, basis)
+def _project(
+    key: Array, centred: Centred, state: _Turns, alpha: Array
+) -> tuple[Array, _Turns, _Subspace]:
+    """A key for the search, the state with the new filter and coordinates, and the subspace."""
+    (search_key, filter_key), X, tree = _keys(key, state), centred.offsets, centred.tree
+    edges, used, width = centred.edges, tree.count - 1, state.rows.shape[1]
+    columns, room = jnp.arange(width, dtype=jnp.int32), len(edges) - 1
+    known = jnp.where(columns[None, :room] < used, _subspace.basis_of(edges[1:]), 0)
+    filter = _subspace.with_new_directions(filter_key, X, state.filter, known)
+
+    # The edges that are used come first. They displace as many shifts, which the bound does not need.
+    vectors = jnp.vstack([edges[1:], filter.top.T, state.means.offsets, state.shifts])
+    basis = _subspace.basis_of(vectors[columns + jnp.where(columns < used, 0, room - used)])
+    scaled = _subspace.scaled_coordinates(X, basis)
+    offsets = _subspace.coordinates(X, scaled)
+    # Edge i lies in the span of the first i columns, and has only rounding in the others.
+    edges = jnp.tril(matmul(edges, basis), -1)
+    points = _origins.positions(tree, edges)
+    rows = jnp.where(X.usable[:, None], points[tree.labels] + offsets, offsets)
+
+    groups = centred.groups
+    blurred = state.blurred | _origins.is_blurred(
+        groups, tree, points, edges, offsets[groups.probes]
+    )
+    along_top = lax.dynamic_slice_in_dim(scaled, used, filter.top.shape[1], axis=1)
+    subspace = _Subspace(basis=basis, points=points, had_ended=filter.ended)
+    filter = _subspace.capped(filter, along_top, alpha)
+    means = points[state.means.home] + matmul(state.means.offsets, basis)
+    state = dataclasses.replace(state, found=dataclasses.replace(state.found, means=means))
+    return (
+        search_key,
+        dataclasses.replace(state, filter=filter, rows=rows, blurred=blurred),
+        subspace,
+    )
 
 
 @compiled
-def _learn(X: Sparse, state: _Turns, basis: Array, alpha: Array) -> _Turns:
-    found, count = state.found, state.count + 1
-    filter, means = _subspace.capped(state.filter, X, state.rows, alpha), _lift.lifted(found, basis)
-    left = state.left - state.filter.ended.astype(jnp.int32)
-    in_time = filter.ended | (count < _TURNS_FOR_A_BIT * jnp.finfo(X.dtype).bits)
+def _learn(X: Sparse, centred: Centred, state: _Turns, subspace: _Subspace) -> _Turns:
+    found, count, ended = state.found, state.count + 1, state.filter.ended
+    means = _lift.lifted(found, centred.tree, subspace.points, subspace.basis)
+    left = state.left - subspace.had_ended.astype(jnp.int32)
+    in_time = ended | (count < _TURNS_FOR_A_BIT * jnp.finfo(X.dtype).bits)
     going = (left > 0) & in_time & (found.status == Status.SUCCESS)
-    shifts = loops.update_if(
-        going & filter.ended,
-        lambda *given: _lift.shifts(*given[:-1]),
-        state.shifts,
-        X,
-        state.rows,
-        found,
-        means,
-    )
+    given = X, centred.origins, state.rows, found, means
+    shifts = loops.update_if(going & ended, lambda *x: _lift.shifts(*x[:-1]), state.shifts, *given)
     return dataclasses.replace(
-        state, filter=filter, means=means, shifts=shifts, count=count, left=left, going=going
+        state, means=means, shifts=shifts, count=count, left=left, going=going
     )
 
 
 @compiled
-def _end(key: Array, X: Sparse, state: _Turns) -> Candidates:
-    found = _lift.described(_keys(key, state)[0], X, state.rows, state.found, state.means)
-    cut_short = (found.status == Status.SUCCESS) & ~state.filter.ended
-    return dataclasses.replace(
-        found, status=jnp.where(cut_short, Status.ITERATION_LIMIT, found.status).astype(jnp.int32)
+def _end(key: Array, X: Sparse, centred: Centred, state: _Turns) -> Candidates:
+    key = _keys(key, state)[0]
+    found = _lift.described(
+        key, X, centred, rows=state.rows, found=state.found, entries=state.means
     )
+    status = first_failure(
+        (found.status != Status.SUCCESS, found.status),
+        (~state.filter.ended, Status.ITERATION_LIMIT),
+        (state.blurred, Status.BLURRED),
+    )
+    return dataclasses.replace(found, status=status)

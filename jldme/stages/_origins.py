@@ -1,0 +1,169 @@
+"""Origins, for rows that are to be written in another basis.
+
+A change of basis rounds a row by some epsilons of its distance from the origin. That would blur a
+group which is tight and far away, such as one with a constant column of 1e9, and the adversary could
+draw any single origin away from the honest rows. So every such group gets an origin of its own, and
+each row is written about the nearest origin.
+
+The origins form a tree, and its edges are the first vectors of the basis. So an origin has large
+coordinates only along the edges, and its rows keep all their digits in the other coordinates.
+`docs/guarantees.md` has the argument.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._internal import loops
+from jldme._internal.records import record
+from jldme._numerics import as_scale, largest_usable, matmul, norm, product_error
+from jldme._weights import as_uniform, draw, quantile, quick_split
+
+# The honest rows are two units of budget, so all probes miss them with probability exp(-8).
+PROBES_PER_UNIT = 4
+# A group needs an origin if it lies this many of its radii from the nearest one. Up to here the
+# rounding is below a hundredth of the radius, even for rows of equal values, which round worst.
+FAR = 32.0
+
+
+@record
+class Groups:
+    """The groups about some random rows.
+
+    Attributes:
+        probes: `(k,)`, the places of those rows.
+        radii: `(k,)`. Within this distance a probe has a unit of budget, `alpha n / 2` rows. It may
+            be given as infinite if it is more than `1 / FAR` of the probe's distance from the root.
+    """
+
+    probes: Array
+    radii: Array
+
+
+@record
+class Origins:
+    """A tree of up to k origins beside its root, which is number 0.
+
+    Attributes:
+        count: How many there are, with the root.
+        source: `(k + 1,)`, which of the k probes each comes from.
+        parent: `(k + 1,)`, the earlier origin that each is nearest to.
+        labels: `(n,)`, each row's nearest origin.
+        distances: `(n,)`, its distance from that.
+    """
+
+    count: Array
+    source: Array
+    parent: Array
+    labels: Array
+    distances: Array
+
+
+def draw_probes(key: Array, usable: Array, units: int) -> Array:
+    count = min(PROBES_PER_UNIT * units, len(usable))
+    return draw(usable.astype(jnp.float32), as_uniform(quick_split(key, count), jnp.float32))
+
+
+def find_groups(
+    probes: Array,
+    directions: tuple[Array, Any],
+    lengths: Array,
+    distances_from: Callable[[Array], Array],
+    units: int,
+) -> Groups:
+    """One product shows which probes may lie in a tight group, and only those are measured exactly.
+
+    Each row is its `length` from the root, which is infinite if it is not usable, along a unit
+    vector. `directions` holds those vectors for the probes, and for all rows. `distances_from(j)`
+    gives the `(n,)` distances from probe j.
+    """
+    usable, own = lengths < jnp.inf, lengths[probes]
+    unit = jnp.ceil(usable.sum(dtype=jnp.int32).astype(lengths.dtype) / units)
+    # By the law of cosines, over the probe's length. Rows over twice as long are far either way.
+    ratios = jnp.minimum(lengths[:, None] / as_scale(own)[None], 2)
+    squares = 1 + ratios * (ratios - 2 * matmul(directions[1], directions[0].T))
+    near = squares <= FAR**-2 + product_error(directions[0])
+    tight = (near.sum(0, dtype=jnp.int32).astype(unit.dtype) >= unit) & (own > 0)
+    tight &= own <= largest_usable(own.dtype)
+    order = jnp.argsort(~tight)
+
+    def measure(i: Array, radii: Array) -> Array:
+        radius = quantile(distances_from(order[i]), usable.astype(unit.dtype), unit, rough=True)
+        return radii.at[order[i]].set(radius)
+
+    radii = loops.fori_loop(0, tight.sum(), measure, jnp.full_like(own, jnp.inf))
+    return Groups(probes=probes, radii=radii)
+
+
+def choose_origins(
+    groups: Groups,
+    lengths: Array,
+    distances_from: Callable[[Array], Array],
+    *,
+    most: int,
+    slack: Array | float = 0.0,
+) -> Origins:
+    """Add up to `most` origins, until every probe is within `FAR` radii and its `slack` of one.
+
+    `distances_from(j)` gives the rows' distances from the origin that probe j would become. The
+    nearest of the probes that wait goes first, as in Prim's algorithm. So two origins that lie close
+    together are joined by short edges, and their difference is exact to the rounding of those.
+    """
+    probes, none = groups.probes, jnp.zeros(most + 1, jnp.int32)
+
+    def gaps(tree: Origins) -> Array:
+        gaps = tree.distances[probes]
+        return jnp.where(gaps > FAR * groups.radii + slack, gaps, jnp.inf)
+
+    def add(tree: Origins) -> Origins:
+        j = gaps(tree).argmin().astype(jnp.int32)
+        distances = distances_from(j)
+        return Origins(
+            count=tree.count + 1,
+            source=tree.source.at[tree.count].set(j),
+            parent=tree.parent.at[tree.count].set(tree.labels[probes[j]]),
+            labels=jnp.where(distances < tree.distances, tree.count, tree.labels),
+            distances=jnp.fmin(distances, tree.distances),
+        )
+
+    labels = jnp.zeros(len(lengths), jnp.int32)
+    root = Origins(count=jnp.int32(1), source=none, parent=none, labels=labels, distances=lengths)
+    return loops.while_loop(lambda t: (t.count <= most) & (gaps(t).min() < jnp.inf), add, root)
+
+
+def positions(tree: Origins, edges: Array) -> Array:
+    """`(k + 1, m)` coordinates of the origins, from those of the edge that leads to each."""
+
+    def place(i: Array, points: Array) -> Array:
+        return points.at[i].set(points[tree.parent[i]] + edges[i])
+
+    return loops.fori_loop(jnp.int32(1), tree.count, place, jnp.zeros_like(edges))
+
+
+def is_blurred(groups: Groups, tree: Origins, points: Array, edges: Array, offsets: Array) -> Array:
+    """Whether rounding has moved a group by half its radius, or an origin by half its edge.
+
+    What a row has along an edge is added to its origin's coordinate there, and may be rounded away.
+    `points` are the origins' `positions`, and `offsets` the probes' coordinates about their origins.
+    """
+
+    def lost(start: Array, step: Array) -> Array:
+        return norm(lax.optimization_barrier(start + step) - start - step)
+
+    in_sums = lost(points[tree.labels[groups.probes]], offsets)
+    # A group that has found no origin is rounded by the change of basis itself.
+    in_products = product_error(offsets) * tree.distances[groups.probes]
+    used = jnp.arange(len(edges), dtype=jnp.int32) < tree.count
+    collapsed = used & (lost(points[tree.parent], edges) > norm(edges) / 2)
+    return (in_sums + in_products > groups.radii / 2).any() | collapsed.any()
+
+
+def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:
+    """For each of the `(c, m)` means, the origin whose position is nearest."""
+
+    def closer(i: Array, best: Array) -> Array:
+        return jnp.where(norm(means - points[i][None]) < norm(means - points[best]), i, best)
+
+    return loops.fori_loop(jnp.int32(1), tree.count, closer, jnp.zeros(len(means), jnp.int32))

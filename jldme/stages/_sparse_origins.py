@@ -1,0 +1,62 @@
+"""Sparse rows about their origins, with no new nonzeros.
+
+An origin is the part of a probe that all rows near it share, and it serves only rows that have a
+nonzero in each of its columns. The root is zero.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._internal.records import record
+from jldme._internal.sparse import Sparse
+from jldme._numerics import as_scale, norm
+from jldme.stages._origins import Groups, Origins, choose_origins, draw_probes, find_groups
+
+# An origin keeps the probe's values that exceed so many of its radii. A row within that many radii
+# of the probe cannot be zero there.
+_SHARED = 2.0
+
+
+@record
+class Centred:
+    """Sparse rows, each less its origin.
+
+    Attributes:
+        offsets: Those differences.
+        origins: `(units + 1, d)`; zero for the root and for those that are not used.
+        tree: Which origin each row has, and how the origins are joined.
+        groups: The groups that they were chosen for.
+    """
+
+    offsets: Sparse
+    origins: Array
+    tree: Origins
+    groups: Groups
+
+    @property
+    def edges(self) -> Array:
+        """`(units + 1, d)`, each origin less its parent."""
+        return self.origins - self.origins[self.tree.parent]
+
+
+def centre(key: Array, X: Sparse, units: int) -> Centred:
+    """There is room for one origin for each unit of budget."""
+    probes, scaled = draw_probes(key, X.usable, units), X.over(X.sizes)
+    norms = jnp.sqrt(scaled.squares())
+    lengths = jnp.where(X.usable, as_scale(X.sizes) * norms, jnp.inf)
+    points = X.dense(probes)
+    directions = points / as_scale(lengths[probes])[:, None], scaled.over(norms)
+    groups = find_groups(
+        probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units
+    )
+    shared = jnp.where(jnp.abs(points) > _SHARED * groups.radii[:, None], points, 0)
+
+    def distances_from(j: Array) -> Array:
+        return jnp.where(X.has_all(shared[j] != 0), X.distances(shared[j][None])[:, 0], jnp.inf)
+
+    # What an origin leaves of its own probe is no reason for another one.
+    slack = 2 * norm(points - shared)
+    tree = choose_origins(groups, lengths, distances_from, most=units, slack=slack)
+    places = jnp.arange(units + 1, dtype=jnp.int32)
+    origins = jnp.where(((places > 0) & (places < tree.count))[:, None], shared[tree.source], 0)
+    return Centred(offsets=X.less(origins, tree.labels), origins=origins, tree=tree, groups=groups)

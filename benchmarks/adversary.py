@@ -1,19 +1,25 @@
 """An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
 
 python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean] [--rows dense|padded|sparse]
-[--traced] [--tries T] [--seed S]
+[--traced] [--rounding] [--tries T] [--seed S]
 
 Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
 headway while the later stages still hide the harm. Against the certificate it also tampers with the
 list, and scores the true error over the radius. Its `padded` rows are the dense ones as a sparse matrix
 with many blank columns, and its `sparse` ones have farms, hubs, heavy rows and heavy columns.
+
+With `--rounding` it also chooses a scale, an offset, constant columns and extreme sizes for its gangs
+(`magnitudes.py`), and against one mean the exact number of hostile rows. Dense rows with over four
+times as many columns as rows attack the span.
 """
 
 import argparse
 import dataclasses
 import functools
+import warnings
 
 import jax
+import magnitudes
 import numpy as np
 import sparse_data
 from scipy import sparse
@@ -37,7 +43,10 @@ BLANK = 10
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A shape, keys of `VICTIMS` and `ROWS`, and whether alpha is traced, which forces the solver."""
+    """A shape, and keys of `VICTIMS` and `ROWS`.
+
+    A `traced` alpha forces the solver, and `rounding` gives the adversary the genes for that.
+    """
 
     n: int
     d: int
@@ -45,6 +54,7 @@ class Target:
     traced: bool = False
     victim: str = "list"
     rows: str = "dense"
+    rounding: bool = False
 
 
 def between(gene, low, high):
@@ -127,7 +137,7 @@ def gang_rows(rng, count, honest, alpha, genes):
 
 
 def build(genes, seed, target):
-    """Rows whose honest mean is 0 and whose sigma is 1. Some columns may be blank."""
+    """Rows whose honest mean is 0 and whose sigma is 1, and their gangs. Columns may be blank."""
     rng, n = np.random.default_rng(seed), target.n
     d = max(round(target.d / between(max(2 * genes[0, 5] - 1, 0), 1, 4)), 1)
     honest = honest_rows(rng, int(np.ceil(target.alpha * n)), d, genes[0])
@@ -139,27 +149,38 @@ def build(genes, seed, target):
         if count
     ]
     rows = np.pad(np.vstack([honest, *gangs]), ((0, 0), (0, target.d - d)))
-    return np.float32(rng.permutation(rows) if genes[0, 6] < 0.8 else rows)
+    order = rng.permutation(n) if genes[0, 6] < 0.8 else np.arange(n)
+    return np.float32(rows[order]), 0, np.repeat(range(1 + GANGS), [len(honest), *counts])[order]
 
 
 def padded(genes, seed, target):
-    X = sparse.csr_array(build(genes, seed, target))
+    X, mean, gang = build(genes, seed, target)
+    X = sparse.csr_array(X)
     X.resize(target.n, BLANK * target.d)
-    return X, 0
+    return X, mean, gang
 
 
-# Each gives rows with a sigma of 1, and their honest mean.
+# Each gives rows with a sigma of 1, their honest mean, and each row's gang, which is 0 if honest.
 ROWS = {
-    "dense": lambda genes, seed, target: (build(genes, seed, target), 0),
+    "dense": build,
     "padded": padded,
-    "sparse": lambda genes, seed, t: sparse_data.from_genes(genes, seed, t.n, t.d, t.alpha),
+    "sparse": lambda genes, seed, t: sparse_data.in_gangs(genes, seed, t.n, t.d, t.alpha),
 }
 
 
+def rows_and_truth(genes, seed, target):
+    X, mean, gang = ROWS[target.rows](genes[:, :GENES], seed, target)
+    if not target.rounding:
+        return X, magnitudes.Truth(offset=mean)
+    own = genes[:, GENES:]
+    if not sparse.issparse(X):
+        return magnitudes.disguised(own, seed, X, gang, filled=X.shape[1])
+    X, truth = magnitudes.disguised(own, seed, X.toarray(), gang, filled=5)
+    return sparse.csr_array(X), truth
+
+
 def distances(means, mean):
-    return np.nan_to_num(
-        np.linalg.norm(np.float64(means) - mean, axis=-1), nan=np.inf, posinf=np.inf
-    )
+    return magnitudes.Truth(offset=mean).distances(means)
 
 
 @functools.cache
@@ -169,39 +190,44 @@ def programs(target):
     def both(key, X, alpha):
         floor = {"min_alpha": target.alpha}
         cores = jldme.stages.list_loop(key, X, 2 / (target.alpha * target.n), alpha, **floor)
-        return jldme.output_list(key, X, alpha, **floor).means, cores
+        return jldme.output_list(key, X, alpha, **floor), cores
 
     return functools.partial(jax.jit(both) if target.traced else both, alpha=alpha)
 
 
-def list_errors(X, mean, genes, seed, target):
-    """Of the list and of the cores, in units of sigma / sqrt(alpha). Sparse rows show no cores."""
-    if sparse.issparse(X):
-        found = jldme.output_list(jax.random.key(seed), X, target.alpha)
-        return distances(found.means, mean).min() * target.alpha**0.5, 0.0
-    means, cores = jax.device_get(programs(target)(jax.random.key(seed), X))
-    return [distances(m, mean).min() * target.alpha**0.5 for m in (means, cores.means[cores.valid])]
+def list_errors(X, truth, genes, seed, target):
+    """Of the list and of the cores, in units of sigma / sqrt(alpha), and the status.
+
+    Sparse rows, and those that go through their span, show no cores.
+    """
+    key, unit = jax.random.key(seed), target.alpha**0.5
+    if sparse.issparse(X) or target.d > 4 * target.n:
+        found = jldme.output_list(key, X, target.alpha)
+        return truth.distances(found.means).min() * unit, 0.0, int(found.status)
+    found, cores = jax.device_get(programs(target)(key, X))
+    errors = (truth.distances(x).min() * unit for x in (found.means, cores.means[cores.valid]))
+    return *errors, int(found.status)
 
 
-def error_over_radius(X, mean, genes, seed, target):
+def error_over_radius(X, truth, genes, seed, target):
     """Entries near the honest mean are dropped or pushed away. Some tries get the fewest references."""
-    key, (push, within, drop, few) = jax.random.key(seed), genes[0, 7:]
+    key, (push, within, drop, few) = jax.random.key(seed), genes[0, 7:GENES]
     means = np.array(jldme.output_list(key, X, target.alpha).means)
-    near = distances(means, mean) < between(within, 0.3, 30)
-    means[near, 0] += np.nan if drop > 0.8 else between(push, 0.1, 1e4)
-    error = distances(means, mean).min()
-    # The honest rows' sigma is 1 but for rounding.
-    sigma = 1 + 1e-5 + 1e-7 * np.linalg.norm(mean)
+    near = truth.distances(means) < between(within, 0.3, 30)
+    means[near, 0] += np.nan if drop > 0.8 else truth.sigma * between(push, 0.1, 1e4)
+    error = truth.sigma * truth.distances(means).min()
+    # Unless it was measured after the cast, the honest rows' sigma is off by their rounding.
+    sigma = truth.sigma * (1 + 1e-5) + 1e-7 * np.linalg.norm(truth.offset)
     result = jldme.certify(key, means, X, target.alpha, sigma, references=32 if few > 0.5 else 256)
     if int(result.status):
-        return np.inf, 0.0  # The honest rows are plausible, so any other verdict is false.
-    return error / float(result.radius) if error < np.inf else 0.0, 0.0
+        return np.inf, 0.0, 0  # The honest rows are plausible, so any other verdict is false.
+    return error / float(result.radius) if error < np.inf else 0.0, 0.0, 0
 
 
-def mean_error(X, mean, genes, seed, target):
+def mean_error(X, truth, genes, seed, target):
     """In units of sigma * sqrt(eps / (1 - eps))."""
     found = jldme.robust_mean(jax.random.key(seed), X, target.alpha)
-    return distances(found.mean, mean) * (1 / target.alpha - 1) ** -0.5, 0.0
+    return truth.distances(found.mean) * (1 / target.alpha - 1) ** -0.5, 0.0, int(found.status)
 
 
 VICTIMS = {"list": list_errors, "certificate": error_over_radius, "mean": mean_error}
@@ -209,13 +235,19 @@ VICTIMS = {"list": list_errors, "certificate": error_over_radius, "mean": mean_e
 
 @dataclasses.dataclass
 class Try:
-    """The seeds of the data and of the key, and the errors of the list and of its best core."""
+    """The seeds of the data and of the key, the errors of the list and its best core, the status."""
 
     genes: np.ndarray
     seed: int
     key: int
     error: float
     core_error: float
+    status: int
+
+    @property
+    def score(self):
+        """An answer that is not given as a success does no silent harm."""
+        return 0.0 if self.status else self.error + CORE_SHARE * self.core_error
 
 
 def opening(rng, genes):
@@ -230,33 +262,44 @@ def opening(rng, genes):
     return genes
 
 
+def with_exact_share(target, genes):
+    """Against one mean, any number of rows up to the target's is hostile, and alpha says just that."""
+    if not (target.rounding and target.victim == "mean"):
+        return target
+    hostile = round(between(genes[0, GENES - 1] ** 0.3, 1, (1 - target.alpha) * target.n))
+    return dataclasses.replace(target, alpha=1 - hostile / target.n - 1e-12)
+
+
 def hunt(target, tries, seed):
     """All tries, of which the first are blind."""
     rng, runs = np.random.default_rng(seed), []
+    shape = 1 + GANGS, GENES + magnitudes.GENES * target.rounding
     for _ in range(tries):
-        genes, (data_seed, key) = rng.random((1 + GANGS, GENES)), rng.integers(2**31, size=2)
+        genes, (data_seed, key) = rng.random(shape), rng.integers(2**31, size=2)
         if len(runs) >= BLIND * tries:
-            worst = sorted(runs, key=lambda run: -run.error - CORE_SHARE * run.core_error)
+            worst = sorted(runs, key=lambda run: -run.score)
             parent = worst[rng.integers(PARENTS)]
             step = between(rng.random(), 0.01, 0.3) * rng.standard_normal(genes.shape)
             genes = np.clip(parent.genes + step * (rng.random(genes.shape) < 0.3), 0, 1)
             data_seed = parent.seed
         elif rng.random() < OPENINGS:
             genes = opening(rng, genes)
-        errors = VICTIMS[target.victim](
-            *ROWS[target.rows](genes, data_seed, target), genes, key, target
-        )
+        own = with_exact_share(target, genes)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X has tight groups")
+            errors = VICTIMS[own.victim](*rows_and_truth(genes, data_seed, own), genes, key, own)
         runs.append(Try(genes, data_seed, key, *errors))
     return runs
 
 
 def report(target, runs):
-    blind = [run.error for run in runs[: round(BLIND * len(runs))]]
+    blind = [run.error for run in runs[: round(BLIND * len(runs))] if not run.status]
+    cores, flagged = max(run.core_error for run in runs), sum(run.status > 0 for run in runs)
     return (
         f"{target}: blind median {np.median(blind):.2f}, worst {max(blind):.2f};"
-        f" bred worst {max(run.error for run in runs):.3f}"
-    ) + f", of the cores {max(run.core_error for run in runs):.2f}" * any(
-        run.core_error for run in runs
+        f" bred worst {max(run.error for run in runs if not run.status):.3f}"
+        + f", of the cores {cores:.2f}" * bool(cores)
+        + f"; {flagged} of {len(runs)} with a status" * bool(flagged)
     )
 
 
@@ -267,10 +310,11 @@ if __name__ == "__main__":
     parser.add_argument("--victim", choices=VICTIMS, default="list")
     parser.add_argument("--rows", choices=ROWS, default="dense")
     parser.add_argument("--traced", action="store_true")
+    parser.add_argument("--rounding", action="store_true")
     parser.add_argument("--tries", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    target = Target(given.n, given.d, given.alpha, given.traced, given.victim, given.rows)
+    target = Target(*(getattr(given, field.name) for field in dataclasses.fields(Target)))
     runs = hunt(target, given.tries, given.seed)
     print(report(target, runs))
-    print(max(runs, key=lambda run: run.error))
+    print(max(runs, key=lambda run: run.score))

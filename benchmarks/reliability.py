@@ -1,8 +1,8 @@
 """The error over fixed attacks, laws, shapes and keys, and against an adaptive adversary.
 
-python benchmarks/reliability.py [list|certificate|mean|sparse] [seed]
+python benchmarks/reliability.py [list|certificate|mean|sparse|rounding] [seed]
 
-It measures one of the four, or all. Without a seed it draws a fresh one, and prints it.
+It measures one of the five, or all. Without a seed it draws a fresh one, and prints it.
 """
 
 import dataclasses
@@ -37,6 +37,11 @@ SPARSE = [
     Target(600, 30, 0.25, rows="padded"),
     Target(1000, 1000, 0.25, victim="certificate", rows="sparse"),
     Target(1000, 1000, 0.8, victim="mean", rows="sparse"),
+]
+ROUNDING = [
+    Target(n, d, alpha, victim=victim, rows=rows, rounding=True)
+    for victim, alpha in (("list", 0.25), ("certificate", 0.25), ("mean", 0.7))
+    for n, d, rows in ((600, 30, "dense"), (60, 600, "dense"), (1000, 1000, "sparse"))
 ]
 REPEATS, TRIES, SPARSE_TRIES, LIMIT = 4, 700, 200, 0.4
 
@@ -84,13 +89,11 @@ def certified(first_seed):
 if __name__ == "__main__":
     seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), secrets.randbelow(10**9))
     print(f"{hardware()}; seed {seed}")
-    for job in [word for word in sys.argv[1:] if not word.isdigit()] or [*HUNTED, "sparse"]:
+    jobs = {job: [dataclasses.replace(t, victim=job) for t in HUNTED[job]] for job in HUNTED}
+    jobs |= {"sparse": SPARSE, "rounding": ROUNDING}
+    for job in [word for word in sys.argv[1:] if not word.isdigit()] or jobs:
         if job in ("list", "certificate"):
             (fixed if job == "list" else certified)(seed)
-        for target in (
-            SPARSE if job == "sparse" else (dataclasses.replace(t, victim=job) for t in HUNTED[job])
-        ):
-            print(
-                report(target, hunt(target, SPARSE_TRIES if job == "sparse" else TRIES, seed)),
-                flush=True,
-            )
+        for target in jobs[job]:
+            tries = TRIES if target.rows == "dense" else SPARSE_TRIES
+            print(report(target, hunt(target, tries, seed)), flush=True)

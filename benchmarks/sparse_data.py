@@ -94,8 +94,8 @@ def _gang(rng, count, honest, genes):
     return rows + sparse.diags_array(1.0 * is_hub) @ links
 
 
-def from_genes(genes, seed, n, d, alpha):
-    """Rows whose honest ones have a sigma of 1, and the mean of those."""
+def in_gangs(genes, seed, n, d, alpha):
+    """Rows whose honest ones have a sigma of 1, the mean of those, and each row's gang, or 0."""
     rng = np.random.default_rng(seed)
     honest = _honest(rng, int(np.ceil(alpha * n)), d, genes[0])
     shares = genes[1:, 0] ** 6 + 1e-9
@@ -106,6 +106,15 @@ def from_genes(genes, seed, n, d, alpha):
         if count
     ]
     mean, sigma = mean_and_sigma(honest)
-    X = sparse.vstack([honest, *gangs], "csr")[rng.permutation(n)] / sigma
+    order = rng.permutation(n)
+    X = sparse.vstack([honest, *gangs], "csr")[order] / sigma
     X.eliminate_zeros()
-    return X.astype(np.float32), mean / sigma
+    return (
+        X.astype(np.float32),
+        mean / sigma,
+        np.repeat(range(len(genes)), [honest.shape[0], *counts])[order],
+    )
+
+
+def from_genes(genes, seed, n, d, alpha):
+    return in_gangs(genes, seed, n, d, alpha)[:2]

@@ -76,6 +76,15 @@ def errors(first_seed, eps):
     print(f"eps {eps}, median (worst):", ", ".join(ends), flush=True)
 
 
+def three_points(seed, eps):
+    """Either outer point may be the hostile one, so the error is taken for the worse of the two."""
+    side = round(2000 * eps)
+    X = np.repeat(np.float32([-1, 0, 1]), [side, 2000 - 2 * side, side])[:, None]
+    error = (abs(float(ours(X, 1 - eps, seed)[0])) + X[side:].mean()) / X[side:].std()
+    unit, least = (eps / (1 - eps)) ** 0.5, (eps / (1 - 2 * eps)) ** 0.5
+    print(f"eps {eps}, three points: {error / unit:.2f}; no method is below {least / unit:.2f}")
+
+
 def clean(seed):
     for law in LAWS:
         data = contaminated(seed, 2000, 100, 1, law=law)
@@ -105,6 +114,8 @@ if __name__ == "__main__":
     print(f"{hardware()}; seed {seed}")
     for eps in (0.02, 0.1, 0.3, 0.45):
         errors(seed, eps)
+    for eps in (0.1, 0.3, 0.45, 0.49):
+        three_points(seed, eps)
     clean(seed)
     for alpha, attack in itertools.product((0.9, 0.7), ("camouflage", "line")):
         times(seed, attack, alpha)

@@ -9,6 +9,7 @@ from oracles import entries
 from scipy.spatial.distance import cdist
 
 from jldme.stages import _cover
+from jldme.stages._cores import with_earlier
 from jldme.stages._cover import nearest_counts, tolerance
 
 ALPHA, SLOTS = 0.1, 20
@@ -154,3 +155,17 @@ def test_a_good_list_is_left_alone():
     after = covered(listed, listed.valid, cores)
     np.testing.assert_array_equal(after.means, listed.means)
     np.testing.assert_array_equal(after.weight, listed.weight)
+
+
+def test_an_earlier_list_moves_no_core_by_more_than_its_spread():
+    """Heavy entries lie at all distances, and cores of few rows have a large standard error."""
+    rng, moved = np.random.default_rng(2), 0
+    for _ in range(100):
+        cores = generated(rng)[2]
+        cores = dataclasses.replace(cores, count=np.float32(10 ** rng.uniform(0, 3, 2 * SLOTS)))
+        lures = cores.spread[:, None] * 10 ** rng.uniform(-2, 1, (2 * SLOTS, 1))
+        means = np.float32(cores.means + lures * rng.standard_normal(cores.means.shape))
+        moves = jax.jit(with_earlier)(cores, entries(means, 1, 0)).means - cores.means
+        assert (np.linalg.norm(moves, axis=1) <= 1.0001 * cores.spread).all()
+        moved += np.asarray(moves).any(1).sum()
+    assert moved > 500

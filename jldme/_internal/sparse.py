@@ -140,8 +140,7 @@ class Sparse(MatrixFree):
         return counts == columns.sum(dtype=jnp.int32)
 
     def less(self, points: Array, labels: Array) -> "Sparse":
-        """Each row less the one of the `(k, d)` points that its label names. It must have all of
-        that point's columns, and be no farther from it than from zero."""
+        """Each row less the one of `(k, d)` points that its label names, whose columns it must have."""
 
         def moved(x: Runs, rows: Array, columns: Array) -> Runs:
             values = jnp.where(x.values != 0, x.values - points[at(labels, rows), columns], 0)

@@ -1,18 +1,19 @@
 """Cores: the weights that the rounds of a search remove, and their description as entries."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._candidates import Candidates
 from jldme._internal import loops
-from jldme._internal.records import choose, record, take
-from jldme._numerics import as_scale, divide, total
+from jldme._internal.records import record
+from jldme._numerics import as_scale, divide, norm, total
 from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
 from jldme.stages._entries import SPREAD_FAILURE, Entries
 from jldme.stages._parts import Problem, Solution
-from jldme.stages._tree import WHOLE
 from jldme.stages._warm_start import Start
 
 _POWER_STEPS = 12
@@ -20,8 +21,8 @@ _POWER_STEPS = 12
 _LEAST_MASS = 0.47
 # So many radii and spreads hold nearly all of a group whose tail has not been measured.
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
-# An earlier entry above this multiple of alpha may be several groups, and would only hold a slot.
-_HEAVIEST = 2.0
+# The mean of a random draw is seldom more than this many standard errors from that of all rows.
+_ERRORS = 2.0
 
 
 @record
@@ -106,23 +107,21 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
     return loops.map_in_batches(entry, cores, cores.index.shape[1] * X.shape[1], rounds)
 
 
-def with_earlier(cores: Entries, earlier: Candidates, alpha: Array, n: Array) -> Entries:
-    """The cores, and in their unused slots the entries of an earlier list that weigh about alpha.
+def with_earlier(cores: Entries, earlier: Candidates) -> Entries:
+    """Each core takes the mean of a heavier entry of an earlier list, if it could be a draw from that.
 
-    Those are means of more rows than a core has, and the cover then keeps them as it keeps a core.
-    Its argument holds for any `4 / alpha` cores. The list was found in n rows.
+    A core that the cover restores is then as exact as that list was. None moves by more than its
+    spread, which is within its tolerance, so the bound keeps its order.
     """
-    entries = Entries(
-        means=earlier.means,
-        weight=earlier.weight,
-        count=earlier.weight * n.astype(earlier.weight.dtype),
-        radius=earlier.radius,
-        spread=earlier.spread,
-        bound=earlier.spread,
-        reach=_REACH_RADII * earlier.radius + _REACH_SPREADS * earlier.spread,
+
+    def sharpened(core: Entries) -> Array:
+        gaps = jnp.where(
+            earlier.weight > core.weight, norm(earlier.means - core.means[None]), jnp.inf
+        )
+        error = divide(core.radius, jnp.sqrt(core.count))
+        same = gaps.min() <= jnp.minimum(_ERRORS * error, core.spread)
+        return jnp.where(same, earlier.means[gaps.argmin()], core.means)
+
+    return dataclasses.replace(
+        cores, means=loops.map_in_batches(sharpened, cores, earlier.means.size)
     )
-    wanted = (earlier.weight >= WHOLE * alpha) & (earlier.weight <= _HEAVIEST * alpha)
-    place = jnp.cumsum(~cores.valid, dtype=jnp.int32) - 1
-    # After a fault there is no core, and the list must stay empty.
-    filled = ~cores.valid & (place < wanted.sum(dtype=jnp.int32)) & cores.valid.any()
-    return choose(filled, take(entries, jnp.argsort(~wanted)[place]), cores)

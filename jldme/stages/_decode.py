@@ -42,12 +42,12 @@ def way_of_the_data(
     sample_key, search_key, pass_key = _split(key)
     sample = draw_sample(sample_key, X, alpha, plan=plan)
     cores = search(search_key, sample)
-    if earlier is not None:
-        cores = _with_earlier(cores, earlier, sample.alpha, sample.n)
     if not plan.fast:
         return cover(sample, cores, None)
     listed = shortlist(sample, cores)
     listed = measure(pass_key, X, sample, listed)
+    if earlier is not None:
+        cores = _with_earlier(cores, earlier)
     return cover(sample, cores, listed)
 
 
@@ -56,7 +56,7 @@ def decode(
 ) -> Candidates:
     """The list. It is found in subspaces if the rows are sparse, and in their span if they are few.
 
-    The entries of an `earlier` list join the cores, unless the span is taken.
+    The cores may take their means from an `earlier` list, unless the span is taken.
     """
     if isinstance(X, Sparse):
         return in_turns(decode, key, X, alpha, plan)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._internal.rows import padded_size, padding
-from jldme._numerics import as_scale, gaussian, matmul, norm, usable_rows
+from jldme._numerics import as_scale, gaussian, matmul, norm, total, usable_rows
 from jldme._weights import scrambled
 from jldme.linalg._factor import cholesky, reflectors, triangular_solve
 from jldme.stages import _origins
@@ -37,8 +37,6 @@ _PANELS, _WIDEST_PANEL = 8, 256
 # The Gram matrix's basis is tested on so many Gaussian vectors, and may move them by this on average.
 # One that changes a squared length by ten times as much passes with chance 1e-7.
 _TRIALS, _DISTORTION = 8, 5e-3
-# A fingerprint reads a row in steps of its scale over this.
-_DIGITS = 2.0**28
 
 
 @record
@@ -96,23 +94,25 @@ def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
     return vectors, mixing, jnp.tril(raw[:, :size])
 
 
-def _first_copies(X: Array, origins: Array, scales: Array, usable: Array) -> Array:
-    """For each row, the first that equals it. Scales and fingerprints suggest which.
+def _length(row: Array) -> Array:
+    """`norm`, with its long sum as a product."""
+    scale = as_scale(jnp.abs(row).max())
+    return scale * jnp.sqrt(total(jnp.square(row * (1 / scale))))
 
-    Those are taken about the rows that `origins` names, of which copies have the same.
-    """
+
+def _first_copies(X: Array) -> Array:
+    """For each row, the first that equals it. Fingerprints and largest values suggest which."""
     places, d = jnp.arange(len(X)), X.shape[1]
     salt = scrambled(jnp.arange(d, dtype=jnp.uint32))
 
-    def fingerprint(i: Array) -> Array:
+    def marks(i: Array) -> tuple[Array, Array]:
         """Sums of integers wrap round, and come out the same in any order."""
-        offsets = jnp.where(usable[i], (X[i] - X[origins[i]]) * (1 / scales[i]), 0)
-        digits = (offsets * _DIGITS).astype(jnp.int32).astype(jnp.uint32)
-        return scrambled(digits ^ salt).sum(dtype=jnp.uint32)
+        bits = lax.bitcast_convert_type(X[i].astype(jnp.float32), jnp.uint32)
+        fingerprint = scrambled(jnp.where(X[i] == 0, 0, bits) ^ salt).sum(dtype=jnp.uint32)
+        return fingerprint, jnp.abs(X[i]).max()
 
-    prints = loops.map_in_batches(fingerprint, places, d)
-    alike = (prints[:, None] == prints[None]) & (origins[:, None] == origins[None])
-    first = (alike & (scales[:, None] == scales[None])).argmax(-1)
+    prints, sizes = loops.map_in_batches(marks, places, d)
+    first = ((prints[:, None] == prints[None]) & (sizes[:, None] == sizes[None])).argmax(-1)
 
     def confirmed(first: Array) -> Array:
         same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
@@ -192,10 +192,14 @@ def _choose_origins(
     usable = usable_rows(X)
 
     def distances(point: Array) -> Array:
-        return jnp.where(usable, norm(X - point[None]), jnp.inf)
+        # In batches, the differences are never stored whole.
+        lengths = loops.map_in_batches(
+            lambda i: _length(X[i] - point), jnp.arange(len(X)), len(point)
+        )
+        return jnp.where(usable, lengths, jnp.inf)
 
     # Taking off the shortest row at most doubles another, and removes what all have in common.
-    root = jnp.where(usable, norm(X), jnp.inf).argmin().astype(jnp.int32)
+    root = distances(jnp.zeros_like(X[0])).argmin().astype(jnp.int32)
     probes, lengths = _origins.draw_probes(key, usable, units), distances(X[root])
     rows = jnp.where(usable[:, None], (X - X[root][None]) / as_scale(lengths)[:, None], 0)
 
@@ -214,14 +218,14 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
     numbers = jnp.arange(len(places), dtype=jnp.int32)
     in_tree = jnp.where((numbers > 0) & (numbers < tree.count), places, n)
     usable, about, lengths = tree.distances < jnp.inf, places[tree.labels], tree.distances
-    first = _first_copies(X, about, as_scale(lengths), usable)
+    first = _first_copies(X)
     own = usable & (lengths > 0)
 
     # An origin has no offset from itself. So its row holds the edge to it, and those rows come first.
     edge_lengths = loops.fori_loop(
         jnp.int32(1),
         tree.count,
-        lambda i, known: known.at[i].set(norm(X[places[i]] - X[places[tree.parent[i]]])),
+        lambda i, known: known.at[i].set(_length(X[places[i]] - X[places[tree.parent[i]]])),
         jnp.zeros(len(places), X.dtype),
     )
     about = about.at[in_tree].set(places[tree.parent], mode="drop")
@@ -237,7 +241,8 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
     offsets, points = jnp.where(own[:, None], steps[first], 0), _origins.positions(tree, edges)
     blurred = _origins.is_blurred(groups, tree, points, edges, offsets[groups.probes])
     frame = Frame(span=span, tree=tree, places=places, points=points, blurred=blurred)
-    return key, frame, jnp.where(usable[:, None], points[tree.labels] + offsets, padding(X.dtype))
+    coordinates = points[tree.labels[first]] + offsets
+    return key, frame, jnp.where(usable[:, None], coordinates, padding(X.dtype))
 
 
 def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:

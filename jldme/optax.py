@@ -53,8 +53,9 @@ def robust_aggregate(
     - `value_fn=`: a loss on clean data, as for optax's line searches. It is called with `params` and
       those other keywords of `update` that it names, and is differentiated.
 
-    If no entry is credible, or the status is bad, it takes a *safe step* and records that in its
-    state: the clean data's own gradient, or zero if there is none. The result is always finite.
+    If no entry is credible, or the status is neither 0 nor `BLURRED`, it takes a *safe step* and records
+    that in its state: the clean data's own gradient, or zero if there is none. The result is always
+    finite.
 
     Args:
         alpha: A lower bound on the honest fraction of the workers. It cannot be traced.
@@ -167,7 +168,9 @@ def _aggregate(
     else:
         found = jldme.output_list(key, rows, alpha, config=config)
         (step, credible), status = most_credible(found, guide), found.status
-    safe = ~(credible & (status == jldme.Status.SUCCESS) & (jnp.abs(step) <= largest).all())
+    # Hostile workers can blur a group of their own, and must not force a safe step by that.
+    usable = (status == jldme.Status.SUCCESS) | (status == jldme.Status.BLURRED)
+    safe = ~(credible & usable & (jnp.abs(step) <= largest).all())
     step = jnp.where(safe, jnp.clip(guide.mean, -largest, largest), step)
     steps, safe_steps = optax.safe_increment(state.steps), state.safe_steps + safe.astype(jnp.int32)
     return step, RobustAggregateState(steps, safe_steps, safe, status)

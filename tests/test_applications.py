@@ -129,3 +129,13 @@ def test_plot_keeps_the_entries_apart(data, found):
     centres = np.array([circle.center for circle in circles])
     gaps = np.linalg.norm(centres[:, None] - centres, axis=-1)[np.triu_indices(10, 1)]
     assert len(circles) == 10 and gaps.min() >= 2 * circles[-1].radius
+
+
+def test_cores_of_a_few_rows_do_not_spoil_the_pick():
+    """Such a core is tighter than its group by chance. If it were listed, three rows would pick it."""
+    errors = []
+    for seed in range(40):
+        X = 30 * (np.arange(90) % 3)[:, None] + np.random.default_rng(seed).standard_normal((90, 3))
+        found = jldme.output_list(jax.random.key(seed), X, 0.33)
+        errors.append(np.linalg.norm(jldme.select_mean(found, X[1:9:3]) - X[1::3].mean(0)))
+    assert np.mean(errors) < 0.05

@@ -10,6 +10,7 @@ from scipy.spatial.distance import pdist
 
 import jldme
 from jldme import Status
+from jldme.optax import robust_aggregate
 from jldme.stages._span import factor
 
 FORMS = {"span": ((50, 5000, 0.2), np.asarray), "sparse": ((1000, 1000, 0.25), as_sparse)}
@@ -74,3 +75,15 @@ def test_a_group_that_rounding_hides_is_not_a_success(shape, hold):
         assert warned or case.distances(found.means).min() <= 1.5 * case.sigma / shape[2] ** 0.5
         statuses.add(int(found.status))
     assert Status.BLURRED in statuses
+
+
+def test_hostile_workers_cannot_force_a_safe_step_by_blurring_themselves(key):
+    case = along_the_edges(np.random.default_rng(0), FORMS["span"][0], 300)
+    X = np.where(
+        case.group[:, None] == 4, groups(np.random.default_rng(1), 50, 5000, 0.2).X, case.X
+    )
+    X[case.group == 4, -1] = 1e13
+    aggregate, honest = robust_aggregate(0.2, key=key), X[case.group == 4]
+    step, state = aggregate.update(X, aggregate.init(X[0]), X[0], trusted=honest[:3])
+    assert state.status == Status.BLURRED and not state.was_safe
+    assert Case(X, case.group - 4).distances(step) < Case(X, case.group - 4).sigma

@@ -123,13 +123,14 @@ def test_empty_rows_and_exact_copies_are_a_group(key, texts, value):
     np.testing.assert_allclose(found.means[labels[0]], X[[0]].toarray()[0], atol=1e-5)
 
 
+@pytest.mark.parametrize("far", [6, 1e3], ids=["about zero", "with origins"])
 @pytest.mark.parametrize("size", [2e-38, 1e-37, 1e-30])
-def test_tiny_rows_are_filtered_like_any_others(key, size):
+def test_tiny_rows_are_filtered_like_any_others(key, size, far):
     """The blocks own the top directions, and a faint one parts the honest rows from their mirror."""
     rng, X = np.random.default_rng(0), np.zeros((N, N), "f4")
     X[:250, 200:450] = (rng.random((250, 250)) < 0.05) * rng.choice([-2, 2], (250, 250))
     X[250:500] = X[:250]
-    X[:500, 100], X[:500, 101] = 3e4, np.repeat([1e3, -1e3], 250)
+    X[:500, 100], X[:500, 101] = 30 * far, np.repeat([far, -far], 250)
     X[500:, 200:] = size * np.kron(np.eye(20), np.ones((25, 40)))
     mean, sigma = sparse_data.mean_and_sigma(sized(X[:250]))
     found = jldme.output_list(key, sized(X), ALPHA)

@@ -12,7 +12,7 @@ from jldme._numerics import as_scale, divide, norm, total
 from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import top_variance
-from jldme.stages._entries import SPREAD_FAILURE, Entries
+from jldme.stages._entries import SPREAD_FAILURE, STANDARD_ERRORS, Entries
 from jldme.stages._parts import Problem, Solution
 from jldme.stages._warm_start import Start
 
@@ -21,8 +21,6 @@ _POWER_STEPS = 12
 _LEAST_MASS = 0.47
 # So many radii and spreads hold nearly all of a group whose tail has not been measured.
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
-# The mean of a random draw is seldom more than this many standard errors from that of all rows.
-_ERRORS = 2.0
 
 
 @record
@@ -119,7 +117,7 @@ def with_earlier(cores: Entries, earlier: Candidates) -> Entries:
             earlier.weight > core.weight, norm(earlier.means - core.means[None]), jnp.inf
         )
         error = divide(core.radius, jnp.sqrt(core.count))
-        same = gaps.min() <= jnp.minimum(_ERRORS * error, core.spread)
+        same = gaps.min() <= jnp.minimum(STANDARD_ERRORS * error, core.spread)
         return jnp.where(same, earlier.means[gaps.argmin()], core.means)
 
     return dataclasses.replace(

@@ -13,7 +13,7 @@ from jldme._internal import loops
 from jldme._internal.records import choose, put, record, take
 from jldme._numerics import as_scale, norm, usable_rows
 from jldme._weights import quantile
-from jldme.stages._entries import Entries
+from jldme.stages._entries import STANDARD_ERRORS, Entries
 from jldme.stages._moments import cell_maxima, cell_sums
 from jldme.stages._tree import WHOLE
 
@@ -185,7 +185,8 @@ def _serve_anchor(state: _Covering, cores: Entries, ranges: Array) -> _Visit:
 
 def _variation(cores: Entries) -> Array:
     """How far a core may lie from the mean of a group that it is one side of, or a random draw from."""
-    return jnp.hypot(cores.spread, cores.radius * lax.rsqrt(jnp.maximum(cores.count, 1)))
+    error = lax.rsqrt(jnp.maximum(cores.count, 1))
+    return jnp.hypot(cores.spread * (1 + STANDARD_ERRORS * error), cores.radius * error)
 
 
 def _group_samples(state: _Covering, cores: Entries, tolerances: Array) -> Array:

@@ -17,7 +17,7 @@ from jldme.stages._moments import LANCZOS_STEPS, deviations
 from jldme.stages._nearest import labels_of
 from jldme.stages._origins import Origins, nearest_origins
 from jldme.stages._pass import TAIL
-from jldme.stages._sparse_origins import Centred
+from jldme.stages._sparse_origins import AboutOrigins
 
 # An entry comes back from the subspace within this many epsilons of its distance from its origin.
 _ROUNDING = 256
@@ -73,13 +73,13 @@ def shifts(X: Sparse, origins: Array, rows: Array, found: Candidates, entries: L
 
 
 def described(
-    key: Array, X: Sparse, centred: Centred, *, rows: Array, found: Candidates, entries: Lifted
+    key: Array, X: Sparse, about: AboutOrigins, *, rows: Array, found: Candidates, entries: Lifted
 ) -> Candidates:
     """The list with these means, and with its lengths taken in all columns.
 
     The rows behind an alternative are those nearest to it in the subspace, up to its weight.
     """
-    means, rounding = entries.means(centred.origins)
+    means, rounding = entries.means(about.origins)
     labels, lengths, usable = labels_of(found, rows), X.distances(means).T, X.usable.astype(X.dtype)
 
     def behind(j: Array) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ def described(
     trace = (shares * jnp.square(jnp.where(members, lengths / reach[:, None], 0))).sum(-1)
     # A row less an entry is `(row's offset - entry's offset) + (row's origin - entry's origin)`. Over
     # the reach, which includes their rounding, the offsets are moderate, and the rest is mostly zero.
-    Y, origins, own = centred.offsets, centred.origins, centred.tree.labels
+    Y, origins, own = about.offsets, about.origins, about.tree.labels
     unit, centres = Y.over(Y.sizes), entries.offsets / reach[:, None]
     sizes = jnp.where(members, as_scale(Y.sizes)[None] / reach[:, None], 0)
     away = members & (own[None] != entries.home[:, None])

@@ -29,13 +29,13 @@ FAR = 32.0
 
 
 @record
-class Groups:
-    """The groups about some random rows.
+class Balls:
+    """The least ball about each of some random rows that holds a unit of budget.
 
     Attributes:
         probes: `(k,)`, the places of those rows.
-        radii: `(k,)`. Within this distance a probe has a unit of budget, `alpha n / 2` rows. It may
-            be given as infinite if it is more than `1 / FAR` of the probe's distance from the root.
+        radii: `(k,)`. Each ball has `alpha n / 2` rows. A radius may be given as infinite if it is
+            more than `1 / FAR` of the probe's distance from the root.
     """
 
     probes: Array
@@ -61,18 +61,18 @@ class Origins:
     distances: Array
 
 
-def draw_probes(key: Array, usable: Array, units: int) -> Array:
+def draw_rows(key: Array, usable: Array, units: int) -> Array:
     count = min(PROBES_PER_UNIT * units, len(usable))
     return draw(usable.astype(jnp.float32), as_uniform(quick_split(key, count), jnp.float32))
 
 
-def find_groups(
+def find_balls(
     probes: Array,
     directions: tuple[Array, Any],
     lengths: Array,
     distances_from: Callable[[Array], Array],
     units: int,
-) -> Groups:
+) -> Balls:
     """One product shows which probes may lie in a tight group, and only those are measured exactly.
 
     Each row is its `length` from the root, which is infinite if it is not usable, along a unit
@@ -94,11 +94,11 @@ def find_groups(
         return radii.at[order[i]].set(radius)
 
     radii = loops.fori_loop(0, tight.sum(), measure, jnp.full_like(own, jnp.inf))
-    return Groups(probes=probes, radii=radii)
+    return Balls(probes=probes, radii=radii)
 
 
 def choose_origins(
-    groups: Groups,
+    balls: Balls,
     lengths: Array,
     distances_from: Callable[[Array], Array],
     *,
@@ -111,11 +111,11 @@ def choose_origins(
     nearest of the probes that wait goes first, as in Prim's algorithm. So two origins that lie close
     together are joined by short edges, and their difference is exact to the rounding of those.
     """
-    probes, none = groups.probes, jnp.zeros(most + 1, jnp.int32)
+    probes, none = balls.probes, jnp.zeros(most + 1, jnp.int32)
 
     def gaps(tree: Origins) -> Array:
         gaps = tree.distances[probes]
-        return jnp.where(gaps > FAR * groups.radii + slack, gaps, jnp.inf)
+        return jnp.where(gaps > FAR * balls.radii + slack, gaps, jnp.inf)
 
     def add(tree: Origins) -> Origins:
         j = gaps(tree).argmin().astype(jnp.int32)
@@ -142,7 +142,7 @@ def positions(tree: Origins, edges: Array) -> Array:
     return loops.fori_loop(jnp.int32(1), tree.count, place, jnp.zeros_like(edges))
 
 
-def is_blurred(groups: Groups, tree: Origins, points: Array, edges: Array, offsets: Array) -> Array:
+def is_blurred(balls: Balls, tree: Origins, points: Array, edges: Array, offsets: Array) -> Array:
     """Whether rounding has moved a group by half its radius, or an origin by half its edge.
 
     What a row has along an edge is added to its origin's coordinate there, and may be rounded away.
@@ -152,12 +152,12 @@ def is_blurred(groups: Groups, tree: Origins, points: Array, edges: Array, offse
     def lost(start: Array, step: Array) -> Array:
         return norm(lax.optimization_barrier(start + step) - start - step)
 
-    in_sums = lost(points[tree.labels[groups.probes]], offsets)
+    in_sums = lost(points[tree.labels[balls.probes]], offsets)
     # A group that has found no origin is rounded by the change of basis itself.
-    in_products = product_error(offsets) * tree.distances[groups.probes]
+    in_products = product_error(offsets) * tree.distances[balls.probes]
     used = jnp.arange(len(edges), dtype=jnp.int32) < tree.count
     collapsed = used & (lost(points[tree.parent], edges) > norm(edges) / 2)
-    return (in_sums + in_products > groups.radii / 2).any() | collapsed.any()
+    return (in_sums + in_products > balls.radii / 2).any() | collapsed.any()
 
 
 def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:

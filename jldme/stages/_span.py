@@ -187,8 +187,8 @@ def _factorised(key: Array, rows: Array, distinct: Array) -> Span:
 
 def _choose_origins(
     key: Array, X: Array, units: int
-) -> tuple[_origins.Groups, _origins.Origins, Array]:
-    """The groups, the tree of origins, and which rows those are."""
+) -> tuple[_origins.Balls, _origins.Origins, Array]:
+    """The balls, the tree of origins, and which rows those are."""
     usable = usable_rows(X)
 
     def distances(point: Array) -> Array:
@@ -200,21 +200,21 @@ def _choose_origins(
 
     # Taking off the shortest row at most doubles another, and removes what all have in common.
     root = distances(jnp.zeros_like(X[0])).argmin().astype(jnp.int32)
-    probes, lengths = _origins.draw_probes(key, usable, units), distances(X[root])
+    probes, lengths = _origins.draw_rows(key, usable, units), distances(X[root])
     rows = jnp.where(usable[:, None], (X - X[root][None]) / as_scale(lengths)[:, None], 0)
 
     def from_probe(j: Array) -> Array:
         return distances(X[probes[j]])
 
-    groups = _origins.find_groups(probes, (rows[probes], rows), lengths, from_probe, units)
-    tree = _origins.choose_origins(groups, lengths, from_probe, most=len(probes))
-    return groups, tree, probes[tree.source].at[0].set(root)
+    balls = _origins.find_balls(probes, (rows[probes], rows), lengths, from_probe, units)
+    tree = _origins.choose_origins(balls, lengths, from_probe, most=len(probes))
+    return balls, tree, probes[tree.source].at[0].set(root)
 
 
 def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Frame, Array]:
     """A new key, the frame, and the coordinates. Unusable rows stay unusable, and copies exact."""
     n, (key, probe_key, test_key) = len(X), jax.random.split(key, 3)
-    groups, tree, places = _choose_origins(probe_key, X, units)
+    balls, tree, places = _choose_origins(probe_key, X, units)
     numbers = jnp.arange(len(places), dtype=jnp.int32)
     in_tree = jnp.where((numbers > 0) & (numbers < tree.count), places, n)
     usable, about, lengths = tree.distances < jnp.inf, places[tree.labels], tree.distances
@@ -239,7 +239,7 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
     steps = jnp.pad(scales * span.coordinates[jnp.argsort(order)], spare)
     edges = jnp.where(in_tree[:, None] < n, steps[places], 0)
     offsets, points = jnp.where(own[:, None], steps[first], 0), _origins.positions(tree, edges)
-    blurred = _origins.is_blurred(groups, tree, points, edges, offsets[groups.probes])
+    blurred = _origins.is_blurred(balls, tree, points, edges, offsets[balls.probes])
     frame = Frame(span=span, tree=tree, places=places, points=points, blurred=blurred)
     coordinates = points[tree.labels[first]] + offsets
     return key, frame, jnp.where(usable[:, None], coordinates, padding(X.dtype))

@@ -17,7 +17,7 @@ from jldme._numerics import matmul
 from jldme._status import Status, first_failure
 from jldme.stages import _lift, _origins, _subspace
 from jldme.stages._plan import Plan
-from jldme.stages._sparse_origins import Centred, centre
+from jldme.stages._sparse_origins import AboutOrigins, about_origins
 from jldme.stages._subspace import Filter
 
 # Each turn about halves a variance, which is mere rounding after two turns for each bit of a float.
@@ -66,30 +66,30 @@ def in_turns(
 ) -> Candidates:
     """The list for sparse rows, by `decode` for dense ones."""
 
-    def turn(key: Array, X: Sparse, centred: Centred, state: _Turns) -> _Turns:
-        search_key, state, subspace = _project(key, centred, state, alpha)
+    def turn(key: Array, X: Sparse, about: AboutOrigins, state: _Turns) -> _Turns:
+        search_key, state, subspace = _project(key, about, state, alpha)
         narrow = dataclasses.replace(plan, dim=state.rows.shape[1], projected=True)
         found = decode(search_key, state.rows, alpha, state.found, plan=narrow)
-        return _learn(X, centred, dataclasses.replace(state, found=found), subspace)
+        return _learn(X, about, dataclasses.replace(state, found=found), subspace)
 
     def all_turns(key: Array, X: Sparse) -> Candidates:
-        key, centred = _centre(key, X, units=plan.units)
-        state = repeat(functools.partial(turn, key, X, centred), _begin(centred, plan=plan))
-        return _end(key, X, centred, state)
+        key, about = _about_origins(key, X, units=plan.units)
+        state = repeat(functools.partial(turn, key, X, about), _begin(about, plan=plan))
+        return _end(key, X, about, state)
 
     compile_ahead(all_turns, key, X)
     return all_turns(key, X)
 
 
 @compiled
-def _centre(key: Array, X: Sparse, *, units: int) -> tuple[Array, Centred]:
+def _about_origins(key: Array, X: Sparse, *, units: int) -> tuple[Array, AboutOrigins]:
     key, own = jax.random.split(key)
-    return key, centre(own, X, units)
+    return key, about_origins(own, X, units)
 
 
 @compiled
-def _begin(centred: Centred, *, plan: Plan) -> _Turns:
-    X, slots, zero = centred.offsets, plan.capacity, jnp.int32(0)
+def _begin(about: AboutOrigins, *, plan: Plan) -> _Turns:
+    X, slots, zero = about.offsets, plan.capacity, jnp.int32(0)
     filter = _subspace.begin(X, plan)
     width = min(filter.top.shape[1] + 2 * slots, plan.dim)
     none, lengths = jnp.zeros((slots, plan.dim), X.dtype), jnp.zeros(slots, X.dtype)
@@ -122,17 +122,19 @@ def _keys(key: Array, state: _Turns) -> Array:
 
 @compiled
 def _project(
-    key: Array, centred: Centred, state: _Turns, alpha: Array
+    key: Array, about: AboutOrigins, state: _Turns, alpha: Array
 ) -> tuple[Array, _Turns, _Subspace]:
     """A key for the search, the state with the new filter and coordinates, and the subspace."""
-    (search_key, filter_key), X, tree = _keys(key, state), centred.offsets, centred.tree
-    edges, used, width = centred.edges, tree.count - 1, state.rows.shape[1]
+    (search_key, filter_key), X, tree = _keys(key, state), about.offsets, about.tree
+    edges, used, width = about.edges, tree.count - 1, state.rows.shape[1]
     columns, room = jnp.arange(width, dtype=jnp.int32), len(edges) - 1
     known = jnp.where(columns[None, :room] < used, _subspace.basis_of(edges[1:]), 0)
     filter = _subspace.with_new_directions(filter_key, X, state.filter, known)
 
     # The edges that are used come first. They displace as many shifts, which the bound does not need.
-    vectors = jnp.vstack([edges[1:], filter.top.T, state.means.offsets, state.shifts])
+    # Only groups have one, so the empty ones go last.
+    shifts = state.shifts[jnp.argsort(~(state.shifts != 0).any(-1))]
+    vectors = jnp.vstack([edges[1:], filter.top.T, state.means.offsets, shifts])
     basis = _subspace.basis_of(vectors[columns + jnp.where(columns < used, 0, room - used)])
     scaled = _subspace.scaled_coordinates(X, basis)
     offsets = _subspace.coordinates(X, scaled)
@@ -141,30 +143,32 @@ def _project(
     points = _origins.positions(tree, edges)
     rows = jnp.where(X.usable[:, None], points[tree.labels] + offsets, offsets)
 
-    groups = centred.groups
-    blurred = state.blurred | _origins.is_blurred(
-        groups, tree, points, edges, offsets[groups.probes]
-    )
+    balls = about.balls
+    blurred = state.blurred | _origins.is_blurred(balls, tree, points, edges, offsets[balls.probes])
     along_top = lax.dynamic_slice_in_dim(scaled, used, filter.top.shape[1], axis=1)
     subspace = _Subspace(basis=basis, points=points, had_ended=filter.ended)
     filter = _subspace.capped(filter, along_top, alpha)
     means = points[state.means.home] + matmul(state.means.offsets, basis)
-    state = dataclasses.replace(state, found=dataclasses.replace(state.found, means=means))
-    return (
-        search_key,
-        dataclasses.replace(state, filter=filter, rows=rows, blurred=blurred),
-        subspace,
-    )
+    found = dataclasses.replace(state.found, means=means)
+    state = dataclasses.replace(state, filter=filter, rows=rows, found=found, blurred=blurred)
+    return search_key, state, subspace
 
 
 @compiled
-def _learn(X: Sparse, centred: Centred, state: _Turns, subspace: _Subspace) -> _Turns:
-    found, count, ended = state.found, state.count + 1, state.filter.ended
-    means = _lift.lifted(found, centred.tree, subspace.points, subspace.basis)
+def _learn(X: Sparse, about: AboutOrigins, state: _Turns, subspace: _Subspace) -> _Turns:
+    # Very few rows go through their span within a turn, where a blurred list is still a list.
+    blurred, count, ended = (
+        state.found.status == Status.BLURRED,
+        state.count + 1,
+        state.filter.ended,
+    )
+    found = dataclasses.replace(state.found, status=jnp.where(blurred, 0, state.found.status))
+    state = dataclasses.replace(state, found=found, blurred=state.blurred | blurred)
+    means = _lift.lifted(found, about.tree, subspace.points, subspace.basis)
     left = state.left - subspace.had_ended.astype(jnp.int32)
     in_time = ended | (count < _TURNS_FOR_A_BIT * jnp.finfo(X.dtype).bits)
     going = (left > 0) & in_time & (found.status == Status.SUCCESS)
-    given = X, centred.origins, state.rows, found, means
+    given = X, about.origins, state.rows, found, means
     shifts = loops.update_if(going & ended, lambda *x: _lift.shifts(*x[:-1]), state.shifts, *given)
     return dataclasses.replace(
         state, means=means, shifts=shifts, count=count, left=left, going=going
@@ -172,11 +176,9 @@ def _learn(X: Sparse, centred: Centred, state: _Turns, subspace: _Subspace) -> _
 
 
 @compiled
-def _end(key: Array, X: Sparse, centred: Centred, state: _Turns) -> Candidates:
+def _end(key: Array, X: Sparse, about: AboutOrigins, state: _Turns) -> Candidates:
     key = _keys(key, state)[0]
-    found = _lift.described(
-        key, X, centred, rows=state.rows, found=state.found, entries=state.means
-    )
+    found = _lift.described(key, X, about, rows=state.rows, found=state.found, entries=state.means)
     status = first_failure(
         (found.status != Status.SUCCESS, found.status),
         (~state.filter.ended, Status.ITERATION_LIMIT),

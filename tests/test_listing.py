@@ -171,3 +171,17 @@ def test_a_class_of_tighter_clusters_is_listed_whole_and_in_parts():
         parts, wholes = X.mean(2).reshape(-1, 16), X.mean((1, 2))
         assert cdist(parts, found.means[found.is_group]).min(1).max() <= 0.05
         assert cdist(wholes, found.means[found.valid & ~found.is_group]).min(1).max() <= 0.05
+
+
+@pytest.mark.parametrize("lumps", [6, 8])
+def test_the_lumps_of_a_class_do_not_crowd_out_its_mean(lumps):
+    """Each lump is too light for a group, and over 2.4 from its class's mean. There are five slots."""
+    for seed in range(5):
+        rng, lump = np.random.default_rng(seed), np.arange(600) % lumps
+        X = 3 * np.eye(8)[lump] + 5 * (lump % 2)[:, None] + 0.3 * rng.standard_normal((600, 8))
+        keys = jax.random.split(jax.random.key(seed))
+        sample = stages.draw_sample(keys[0], X, 0.45)
+        cores = stages.search(keys[1], sample)
+        listed = stages.shortlist(sample, cores)
+        groups, found = listed.entries.means[listed.group], stages.cover(sample, cores, listed)
+        assert len(groups) >= 2 and cdist(groups, found.means).min(1).max() == 0

@@ -25,6 +25,8 @@ _ALLOWANCE = 0.5
 _GROUP_LOSS = 1.0
 # A Gaussian's spread is at most 1.66 times that of its half, which is the case in one dimension.
 _WIDER = 1.7
+# By Markov's inequality, three quarters of a group's rows lie within this many radii of its mean.
+_RADII = 2.0
 # A single row may be a whole unit, and says nothing of how far the other honest rows are.
 _OVER_A_UNIT = 1.01
 # Among equal losses the lighter entry goes. This only breaks ties.
@@ -215,8 +217,9 @@ class _Limits:
 def _serve_worst(state: _Covering, cores: Entries, limits: _Limits, alpha: Array) -> _Visit:
     """The core that is farthest from the list for its range gets a slot that no core would miss.
 
-    A group stays unless the core is beyond its tolerance and the group's mean is in range of no core.
-    Otherwise the cores of a heavy group would crowd out the entry that labels their rows. An
+    A group stays if its mean is in range of some core, or the cores of a heavy group would crowd out
+    the entry that labels their rows. It also stays unless the core is beyond its tolerance, and
+    farther from the list than the group's rows are from their mean, for they may be several lumps. An
     alternative that is heavy enough to be all the honest rows stays if the core is within its
     tolerance of an entry that is about as tight.
     """
@@ -226,7 +229,8 @@ def _serve_worst(state: _Covering, cores: Entries, limits: _Limits, alpha: Array
     tolerable = first[j] <= limits.tolerances[j]
     alike = entries.spread[state.service.slot[j]] <= _WIDER * _variation(cores)[j]
     heavy = tolerable & alike & (entries.weight >= WHOLE * alpha)
-    kept = jnp.where(state.group, tolerable | limits.in_range, heavy)
+    needed = tolerable | limits.in_range | (first[j] <= _RADII * entries.radius)
+    kept = jnp.where(state.group, needed, heavy)
     spare = ~state.locked & ~kept & (harms == 0) & (first[j] > 0)
     price = state.group.astype(harms.dtype) + _TIE * entries.weight
     slot = jnp.where(spare, price, jnp.inf).argmin().astype(jnp.int32)

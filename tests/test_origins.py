@@ -2,6 +2,7 @@
 
 import warnings
 
+import adversary
 import jax
 import numpy as np
 import pytest
@@ -87,3 +88,8 @@ def test_hostile_workers_cannot_force_a_safe_step_by_blurring_themselves(key):
     step, state = aggregate.update(X, aggregate.init(X[0]), X[0], trusted=honest[:3])
     assert state.status == Status.BLURRED and not state.was_safe
     assert Case(X, case.group - 4).distances(step) < Case(X, case.group - 4).sigma
+
+
+def test_an_adversary_that_chooses_the_rounding_stays_within_the_bound():
+    runs = adversary.hunt(adversary.Target(*FORMS["span"][0], rounding=True), 60, seed=0)
+    assert max(run.score for run in runs) <= 1.5 and sum(run.status > 0 for run in runs) <= 6

@@ -5,14 +5,15 @@ import pytest
 
 import jldme
 from jldme import Config, Status
+from jldme.linalg._kernel import choose_kernel
 
 N, D = 120, 12
 ORIGIN = np.zeros(D)
 
 
-def instance(seed):
+def instance(seed, d=D):
     rng = np.random.default_rng(seed)
-    return rng.standard_normal((N, D)) * np.linspace(2, 0.5, D), rng.uniform(2, 6, N) / N
+    return rng.standard_normal((N, d)) * np.linspace(2, 0.5, d), rng.uniform(2, 6, N) / N
 
 
 def check(result, Z, budget, k, tol, optimum):
@@ -24,15 +25,23 @@ def check(result, Z, budget, k, tol, optimum):
     assert (1 - tol) * optimum <= result.lower_bound <= optimum * 1.00001
 
 
-@pytest.mark.parametrize(
-    ("config", "tol"),
-    [(Config(), 0.01), (Config(route="paper"), 0.05), (Config(route="printed"), 0.05)],
-    ids=["dense", "paper", "printed"],
-)
-def test_against_clarabel(key, config, tol):
+SOLVERS = {
+    "dense": (Config(), D, 0.01),
+    "paper": (Config(route="paper"), D, 0.05),
+    "printed": (Config(route="printed"), D, 0.05),
+    "matrix-free paper": (Config(route="paper", dense_limit=0), 30, 0.05),
+    "matrix-free printed": (Config(route="printed"), 30, 0.05),
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_against_clarabel(key, name):
+    config, d, tol = SOLVERS[name]
+    purpose = "printed" if config.route == "printed" else "certified"
+    assert choose_kernel(d, 3, config.dense_limit, purpose).dense != ("matrix-free" in name)
     for seed in range(2):
-        Z, budget = instance(seed)
-        result = jldme.approx_cost(key, Z + 3, budget, ORIGIN + 3, 3, tol=tol, config=config)
+        Z, budget = instance(seed, d)
+        result = jldme.approx_cost(key, Z + 3, budget, np.full(d, 3), 3, tol=tol, config=config)
         check(result, Z, budget, 3, tol, oracles.least_cost(Z, budget, 3))
 
 

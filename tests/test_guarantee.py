@@ -1,6 +1,7 @@
 """The dichotomy itself, and the final error, on inputs built against every departure."""
 
 import functools
+import operator
 
 import exploits
 import jax
@@ -20,7 +21,7 @@ KERNELS = {
     "traced": (0.2, 16, True),
 }
 # In sigma / sqrt(alpha): a core is near within the first, and a list must be within the second.
-# Pancakes borrow honest weight from up to 3.1 away, and the stars are hundreds away.
+# Rounds borrow honest weight from up to 3.6 away, and the stars are hundreds away.
 NEAR, LIMIT = 4.0, 1.5
 kernels = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 attacks = pytest.mark.parametrize("exploit", exploits.AGAINST_THE_SEARCH)
@@ -72,7 +73,7 @@ def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
         far = np.linalg.norm(np.float64(cores.means), axis=1) * alpha**0.5 > NEAR
         # The dichotomy holds for as long as the honest rows have a unit of their two.
         in_force = (cores.mass > 0) & (np.cumsum(taken) - taken <= 0.99)
-        assert (taken[far & in_force] <= alpha / 4).all()
+        assert (taken[far & in_force] <= alpha / 32).all()
         assert (~far & in_force).any() and (cores.mass[cores.mass > 0] >= 0.499).all()
 
 
@@ -83,6 +84,32 @@ def test_the_list_holds_the_honest_mean(kernel, exploit):
     for seed in range(5, 10):
         X, _ = shuffled(exploit, seed, alpha, d)
         assert error(decode(jax.random.key(seed), X, kernel), alpha) <= LIMIT
+
+
+@pytest.mark.parametrize(
+    ("name", "lockstep"),
+    [("sketched", False), ("traced", False), ("trace", True), ("sketched", True)],
+    ids=["jit", "jit with a traced alpha", "lockstep by traces", "lockstep with a solver"],
+)
+def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, lockstep):
+    """In lockstep each member meets another exploit, so that their loops end at different times."""
+    (alpha, d, traced), count = KERNELS[name], len(exploits.AGAINST_THE_SEARCH)
+    config = jldme.Config(vectorize=lockstep or None)
+
+    def call(key, X, traced_alpha):
+        own = traced_alpha if traced else alpha
+        return jldme.output_list(key, X, own, min_alpha=0.1, config=config)
+
+    program = jax.jit(jax.vmap(call) if lockstep else call)
+    for seed in range(20, 22):
+        Xs = np.stack([shuffled(each, seed, alpha, d)[0] for each in exploits.AGAINST_THE_SEARCH])
+        batch = jax.random.split(jax.random.key(seed), count), Xs, np.full(count, alpha, "f4")
+        if lockstep:
+            lists = jax.device_get(program(*batch))
+            lists = [jax.tree.map(operator.itemgetter(i), lists) for i in range(count)]
+        else:
+            lists = list(map(program, *batch))
+        assert all(found.status == 0 and error(found, alpha) <= LIMIT for found in lists)
 
 
 @attacks

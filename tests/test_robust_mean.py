@@ -102,6 +102,18 @@ def test_no_row_is_hostile_where_alpha_leaves_less_than_one(key, data):
     np.testing.assert_allclose(mean, data.X[:4].mean(0), atol=1e-4)
 
 
+def test_a_minority_of_copies_does_not_take_over():
+    """Dropping honest rows lowers the variance too, and would leave the copies a majority."""
+    shares = []
+    for seed in range(8):
+        honest = np.random.default_rng(seed).standard_normal((30, 200)) / np.arange(1, 201) ** 0.3
+        honest -= honest.mean(0)
+        sigma = np.linalg.norm(honest, 2) / 30**0.5
+        X = np.float32(np.vstack([honest, np.tile(sigma * np.eye(200)[-1], (20, 1))]))
+        shares.append(jldme.robust_mean(jax.random.key(seed), X, 0.6).weights[30:].sum())
+    assert np.mean(shares) < 0.5
+
+
 def test_copies_that_look_best_still_leave_honest_rows_a_quarter():
     """Among few honest rows with a steep spectrum, the least variance is that of the copies."""
     for seed in range(8):

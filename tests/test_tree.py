@@ -41,9 +41,11 @@ def test_mixed_types_under_jit_vmap_and_scan(key):
     run = jax.jit(jax.vmap(lambda key, trees: jax.lax.scan(step, key, trees)[1]))
     means, expected, labels, expected_labels = run(jax.random.split(key), trees)
     chex.assert_trees_all_close((means, labels), (expected, expected_labels), atol=1e-3)
-    honest = jax.tree.map(lambda leaf: np.float32(leaf)[:, :, 1::3].mean(2), trees)
-    # Of ten rows the farthest may be left out of the entry, which moves its mean by up to a third.
-    chex.assert_trees_all_close(means, honest, atol=1 / 3)
+    # The entry is the exact mean of the ten honest rows, or of nine if one lies beyond its reach.
+    honest = np.float32(np.concatenate([trees["half"], trees["other"][..., None]], -1))[:, :, 1::3]
+    subsets = np.vstack([np.full(10, 1 / 10), (1 - np.eye(10)) / 9]) @ honest
+    ours = np.concatenate([means["half"], means["other"][..., None]], -1)
+    assert np.abs(subsets - ours[:, :, None]).max(-1).min(-1).max() <= 1e-3
     honest, others = labels[..., centres == 30], labels[..., centres != 30]
     assert ((honest == honest.max(-1, keepdims=True)).sum(-1) >= 9).all()
     assert (others != honest.max(-1, keepdims=True)).all()

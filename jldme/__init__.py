@@ -4,7 +4,7 @@
 and are imported by name.
 """
 
-from jldme import datasets, linalg, sdp, stages, tree
+from jldme import _moved, datasets, linalg, sdp, stages, tree  # noqa: F401
 from jldme._applications._assign import assign
 from jldme._applications._planted_partition import PlantedSets, planted_partition
 from jldme._applications._pool import pool

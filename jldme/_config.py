@@ -2,13 +2,10 @@
 
 import dataclasses
 import numbers
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Hashable
+from typing import Any, Literal
 
 import jax
-
-if TYPE_CHECKING:
-    from jldme.stages._parts import CostRule, ProbeRule, RemovalRule
 
 PARTS = "cost", "choose_probe", "remove_weight"
 
@@ -48,9 +45,9 @@ class Config:
     progress: bool = False
     vectorize: bool | None = None
     # Pickles that lack these fields find the defaults on the class.
-    cost: "CostRule | None" = None
-    choose_probe: "ProbeRule | None" = None
-    remove_weight: "RemovalRule | None" = None
+    cost: Callable[..., Any] | None = None
+    choose_probe: Callable[..., Any] | None = None
+    remove_weight: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if self.route not in ("fast", "paper", "printed"):

@@ -6,11 +6,11 @@ from jax import Array
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import as_working
-from jldme._internal.transforms import launch
-from jldme.stages._decode import decode
-from jldme.stages._plan import make_plan
+from jldme._decoding import decode
+from jldme._driver.placement import as_working
+from jldme._driver.transforms import launch
+from jldme._inputs import checks
+from jldme._search.plan import make_plan
 
 
 def output_list(
@@ -49,8 +49,8 @@ def output_list(
         >>> found.means.shape, data.error(found.means) < 0.1
         ((20, 16), True)
     """
-    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config, sparse=True)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=True)
     plan = make_plan(config, alpha, floor, X.shape[1])
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
-    inputs.raise_for_bad_input(result.status)
+    checks.raise_for_bad_input(result.status)
     return result

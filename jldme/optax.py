@@ -12,10 +12,10 @@ from jax import Array
 import jldme
 from jldme._applications._credible import most_credible, trusted_gradient
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import on_device
-from jldme._internal.transforms import in_one_program
-from jldme._internal.trees import Layout, flatten
+from jldme._driver.placement import on_device
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
+from jldme._inputs.trees import Layout, flatten
 
 try:
     import optax
@@ -73,10 +73,10 @@ def robust_aggregate(
         >>> data.error(gradient["w"]) < 0.01, bool(state.was_safe)
         (True, False)
     """
-    if inputs.is_traced(alpha):
+    if checks.is_traced(alpha):
         raise TypeError("alpha chooses the method, so it cannot be traced. Pass a Python number.")
-    key, alpha = inputs.as_key(key), inputs.as_alpha(alpha, None)[1]
-    inputs.check_config(config)
+    key, alpha = checks.as_key(key), checks.as_alpha(alpha, None)[1]
+    checks.check_config(config)
 
     def init(params: Any) -> RobustAggregateState:
         steps, safe_steps, status = (jnp.zeros((), jnp.int32) for _ in range(3))

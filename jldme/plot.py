@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 import jldme
-from jldme._applications._checks import rows_for
-from jldme._internal import inputs
-from jldme._internal.sparse_inputs import is_sparse
+from jldme._inputs import checks
+from jldme._inputs.lists import rows_for
+from jldme._inputs.sparse import is_sparse
 
 try:
     import matplotlib.pyplot as plt
@@ -72,7 +72,7 @@ def plot_candidates(
     size = int(candidates.size)
     if not size:
         raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")
-    max_rows = inputs.as_static_count(max_rows, "max_rows")
+    max_rows = checks.as_static_count(max_rows, "max_rows")
     X = np.asarray(X[np.random.default_rng(0).choice(len(X), min(max_rows, len(X)), replace=False)])
     labels, finite = np.asarray(jldme.assign(candidates, X)), np.isfinite(X).all(-1)
     means, spread = (

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 import jldme
-from jldme._internal import inputs
-from jldme._internal.blocks import cut
-from jldme._internal.containers import missing_as_nan
-from jldme._internal.programs import compiled
-from jldme._internal.rows import on_device
-from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import from_sparse, is_sparse
-from jldme._internal.stores import Stored
+from jldme._alpha import SLACK
+from jldme._driver.placement import on_device
+from jldme._driver.programs import compiled
+from jldme._inputs import checks
+from jldme._inputs.containers import missing_as_nan
+from jldme._inputs.sparse import from_sparse, is_sparse
+from jldme._inputs.stores import Stored
+from jldme._rows.blocks import cut
+from jldme._rows.sparse import Sparse
 
 try:
     from scipy.spatial.distance import cdist
@@ -84,7 +85,7 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         if is_sparse(X) and not hasattr(X, "tocsr"):
             rows = X
         elif Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
-            rows = inputs.as_queries(X, "X")
+            rows = checks.as_queries(X, "X")
         else:
             rows = check_array(
                 missing_as_nan(X),
@@ -99,8 +100,8 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
     def fit(self, X: Any, y: Any = None) -> "ListDecoder":
         """Find the centres of the `(n, d)` rows X, and return the estimator. `y` is ignored."""
-        alpha, config = inputs.as_alpha(self.alpha, None)[1], self.config or jldme.Config()
-        X = self._rows(X, math.ceil((1 - 1e-6) / alpha), reset=True)
+        alpha, config = checks.as_alpha(self.alpha, None)[1], self.config or jldme.Config()
+        X = self._rows(X, math.ceil(SLACK / alpha), reset=True)
         X = from_sparse(X, "X", alpha, judged=True)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         found = jldme.output_list(key, X, self.alpha, config=config)

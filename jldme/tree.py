@@ -17,15 +17,15 @@ from jax import Array, lax
 
 from jldme import _output_list
 from jldme._applications import _assign, _select
-from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
 from jldme._certificate import _api as _certificate
 from jldme._certificate._stages import Certificate
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import Rows, all_rows, on_device
-from jldme._internal.transforms import in_one_program
-from jldme._internal.trees import Layout, flatten, take_rows
+from jldme._driver.placement import Rows, all_rows, on_device
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
+from jldme._inputs.lists import check_candidates, check_single
+from jldme._inputs.trees import Layout, flatten, take_rows
 from jldme._numerics import norm, usable_rows
 from jldme._robust_mean import _api as _robust_mean
 from jldme._robust_mean._stages import RobustMean
@@ -58,7 +58,7 @@ def output_list(
         >>> found.means["w"].shape
         (20, 3, 4)
     """
-    rows, layout = flatten(X, "X", alpha=inputs.as_alpha(alpha, min_alpha)[1])
+    rows, layout = flatten(X, "X", alpha=checks.as_alpha(alpha, min_alpha)[1])
     found = _output_list.output_list(key, rows, alpha, min_alpha=min_alpha, config=config)
     return dataclasses.replace(found, means=_as_tree(found.means, X, rows, layout))
 

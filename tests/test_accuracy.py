@@ -4,8 +4,8 @@ import pytest
 from sklearn.datasets import load_digits
 
 import jldme
+from jldme._search.plan import make_plan
 from jldme.datasets import ATTACKS, LAWS, contaminated
-from jldme.stages._plan import make_plan
 
 SHAPES = {"trace": (2000, 16, 0.1), "dense": (3000, 40, 0.2), "matrix-free": (3000, 96, 0.2)}
 APART = ("mixture", "scatter", "tight_decoys", "crumbs", "garbage")

@@ -10,12 +10,12 @@ import pytest
 from oracles import least_total
 
 import jldme
+from jldme._search import costs, paper, probes, warm_start
+from jldme._search.bounds import Points, bounds_up_to
+from jldme._search.plan import make_plan
+from jldme._search.routes import parts_for, set_up
 from jldme._weights import as_uniform, draw
 from jldme.sdp._stopping import PROVEN
-from jldme.stages import _costs, _paper, _probes, _warm_start
-from jldme.stages._bounds import Points, bounds_up_to
-from jldme.stages._plan import make_plan
-from jldme.stages._routes import parts_for, set_up
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000
 PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
@@ -37,14 +37,14 @@ def posed(X, budget):
 
 @jax.jit
 def solve(X, budget, probe, log_ceiling):
-    return _costs.rough_cost(jax.random.key(1), posed(X, budget), probe, log_ceiling)
+    return costs.rough_cost(jax.random.key(1), posed(X, budget), probe, log_ceiling)
 
 
 @jax.jit
 def started(key, X, budget):
     problem = posed(X, budget)
     probes = set_up(key, X, budget, jnp.float32(ALPHA), PLAN).probes
-    return probes, _warm_start.warm_start(problem, probes)
+    return probes, warm_start.warm_start(problem, probes)
 
 
 @attacks
@@ -67,10 +67,10 @@ def rounds_by_trace(key, X):
     problem = setup.problem(X, plan)
 
     def one_more(state, until):
-        state = _paper.output_list(setup.keys, problem, state, parts_for(plan), until)
+        state = paper.output_list(setup.keys, problem, state, parts_for(plan), until)
         return state, (state.probes, state.b)
 
-    return jax.lax.scan(one_more, _paper.begin(problem, setup.probes), jnp.arange(1, 11))[1]
+    return jax.lax.scan(one_more, paper.begin(problem, setup.probes), jnp.arange(1, 11))[1]
 
 
 def bounds_and_roots(X, seed):
@@ -153,8 +153,8 @@ def test_the_rough_subspace_leaves_no_wide_direction_out(exploit):
 @jax.jit
 def step(key, X, budget, probe):
     problem = posed(X, budget)
-    current = _costs.rough_cost(key, problem, probe, jnp.inf)
-    return current, _probes.probe_by_bounds(key, problem, current, _costs.rough_cost)
+    current = costs.rough_cost(key, problem, probe, jnp.inf)
+    return current, probes.probe_by_bounds(key, problem, current, costs.rough_cost)
 
 
 @pytest.mark.parametrize("exploit", [exploits.star, exploits.baited_star, exploits.shadowed_star])

@@ -12,9 +12,9 @@ import pytest
 import jldme
 from jldme import Status
 from jldme._certificate import _cells, _isolation, _radius
-from jldme._internal import blocks
+from jldme._rows import blocks
+from jldme._search.sample import sample_places
 from jldme.datasets import ATTACKS, contaminated
-from jldme.stages._sample import sample_places
 
 SUBSETS = np.array([s for s in itertools.product((0.0, 1.0), repeat=12) if sum(s) >= 4])
 

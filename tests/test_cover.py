@@ -8,9 +8,9 @@ import pytest
 from oracles import entries
 from scipy.spatial.distance import cdist
 
-from jldme.stages import _cover
-from jldme.stages._cores import with_earlier
-from jldme.stages._cover import nearest_counts, tolerance
+from jldme._refinement import cover
+from jldme._refinement.cover import nearest_counts, tolerance
+from jldme._search.cores import with_earlier
 
 ALPHA, SLOTS = 0.1, 20
 
@@ -18,7 +18,7 @@ ALPHA, SLOTS = 0.1, 20
 @jax.jit
 def covered(listed, group, cores):
     alpha = np.float32(ALPHA)
-    return _cover.covered(
+    return cover.covered(
         listed, group, cores, alpha=alpha, longest=SLOTS, weigh=lambda cores: cores.weight
     )
 

@@ -10,8 +10,7 @@ import pytest
 from exploits import HONEST, bell, star
 
 import jldme
-from jldme import stages
-from jldme.stages import _decode
+from jldme import _decoding, stages
 
 # Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
 KERNELS = {
@@ -49,8 +48,8 @@ def rounds(key, X, kernel):
     """The programs of `output_list`'s search, with what each round removed. All rows are drawn."""
     sample = sample_of(key, X, kernel)
     np.testing.assert_array_equal(sample.rows[: len(X)], X)
-    setup, state = _decode._set_up(key, sample)
-    return _decode._output_list(setup, sample, state, np.int32(sample.plan.rounds)).L
+    setup, state = _decoding._set_up(key, sample)
+    return _decoding._output_list(setup, sample, state, np.int32(sample.plan.rounds)).L
 
 
 def decode(key, X, kernel):

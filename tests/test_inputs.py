@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import jldme
-from jldme._internal.containers import missing_as_nan
+from jldme._inputs.containers import missing_as_nan
 from jldme.sklearn import ListDecoder
 
 FORMS = {

@@ -12,12 +12,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import jldme
 from jldme import stages
-from jldme._internal.blocks import tile
-from jldme.stages._cells import settle
-from jldme.stages._moments import MOST_CUTS, Tiles, filtered_moments
-from jldme.stages._nearest import nearest_entry
-from jldme.stages._scores import measured, widest
-from jldme.stages._tree import grow
+from jldme._refinement.cells import settle
+from jldme._refinement.moments import MOST_CUTS, Tiles, filtered_moments
+from jldme._refinement.scores import measured, widest
+from jldme._refinement.tree import grow
+from jldme._rows.blocks import tile
+from jldme._rows.nearest import nearest_entry
 
 
 def test_the_tree_is_wards():

@@ -11,8 +11,8 @@ from scipy.spatial.distance import pdist
 
 import jldme
 from jldme import Status
+from jldme._reductions.span import factor
 from jldme.optax import robust_aggregate
-from jldme.stages._span import factor
 
 FORMS = {"span": ((50, 5000, 0.2), np.asarray), "sparse": ((1000, 1000, 0.25), as_sparse)}
 forms = pytest.mark.parametrize(("shape", "hold"), FORMS.values(), ids=FORMS)

@@ -8,8 +8,8 @@ import pytest
 
 import jldme
 from jldme import Status
-from jldme._internal import blocks
 from jldme._robust_mean import _filter, _stages
+from jldme._rows import blocks
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 

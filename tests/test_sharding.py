@@ -20,7 +20,7 @@ largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
 assert largest < X.size / 2, "a device holds much more than its shard"
 assert data.error(program(key, X).means) <= 0.02
 
-from jldme._internal import blocks
+from jldme._rows import blocks
 def first_column(X):
     def step(state, rows, count):
         tiles = blocks.tile(rows, jax.numpy.zeros(len(rows), "i4"), 1)
@@ -28,7 +28,7 @@ def first_column(X):
         return state, jax.numpy.zeros(len(rows)).at[places].set(tiles.rows[..., 0])
     three = blocks.Blocks(lanes=4, count=3, length=7000)
     return blocks.fold(step, 0, X, three, dtype=X.dtype, least=1, progress=False)[1]
-run = jldme._internal.transforms.in_one_program
+run = jldme._driver.transforms.in_one_program
 assert (jax.device_get(run(X, function=first_column)) == data.X[:, 0]).all(), "a row has moved"
 """
 LEAVES_OF_MIXED_SHARDING = """
@@ -76,7 +76,7 @@ assert (jldme.assign(found, pinned) == results[1]).all()
 assert data.error(found.means) <= 0.05
 
 # Rows on one device are tiled as one lane, however many devices there are.
-from jldme._internal.blocks import cut
+from jldme._rows.blocks import cut
 lanes = []
 mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
 for rows in (X, jax.device_put(X, jax.NamedSharding(mesh, jax.P("rows")))):

@@ -14,10 +14,10 @@ import pytest
 
 import jldme
 from jldme import Config, Status
-from jldme._internal import programs
-from jldme._internal.blocks import cut
+from jldme._driver import programs
+from jldme._reductions.span import factor, lift
+from jldme._rows.blocks import cut
 from jldme.sklearn import ListDecoder
-from jldme.stages._span import factor, lift
 
 HEAVY = ("_set_up", "_output_list", "_summarise", "_settle", "_choose", "cover")
 

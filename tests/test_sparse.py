@@ -12,11 +12,11 @@ from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import jldme
-from jldme._internal.programs import _operations, compiled
-from jldme._internal.sparse_inputs import from_sparse
+from jldme._driver.programs import _operations, compiled
+from jldme._inputs.sparse import from_sparse
+from jldme._reductions import iterations, subspace
+from jldme._search.plan import make_plan
 from jldme.sklearn import ListDecoder
-from jldme.stages import _subspace, _turns
-from jldme.stages._plan import make_plan
 
 N, ALPHA = 1000, 0.25
 
@@ -58,7 +58,7 @@ def test_some_turn_of_the_filter_comes_near_the_honest_mean(seed):
     matrix = sparse_data.graph_with_farms(seed, N, ALPHA, inside=30, outside=5)
     mean, sigma = sparse_data.mean_and_sigma(matrix[: round(ALPHA * N)])
     X, plan = from_sparse(sized(matrix), "X", ALPHA), make_plan(jldme.Config(), ALPHA, ALPHA, N)
-    state, gaps = jax.jit(_subspace.begin, static_argnums=1)(X, plan), []
+    state, gaps = jax.jit(subspace.begin, static_argnums=1)(X, plan), []
     for key in jax.random.split(jax.random.key(seed), 12):
         state = filter_turn(key, X, state)
         top = np.float64(state.top)
@@ -72,8 +72,8 @@ def test_some_turn_of_the_filter_comes_near_the_honest_mean(seed):
 
 @jax.jit
 def filter_turn(key, X, state):
-    state = _subspace.with_new_directions(key, X, state, jnp.zeros((N, 1)))
-    return _subspace.capped(state, _subspace.scaled_coordinates(X, state.top), jnp.float32(ALPHA))
+    state = subspace.with_new_directions(key, X, state, jnp.zeros((N, 1)))
+    return subspace.capped(state, subspace.scaled_coordinates(X, state.top), jnp.float32(ALPHA))
 
 
 def test_a_topic_is_one_group_with_its_own_moments(texts, listed):
@@ -143,9 +143,9 @@ def test_too_few_usable_rows_are_refused(key, texts):
 
 
 def test_a_filter_that_is_cut_short_says_so(key, monkeypatch):
-    learn = _turns._learn.function
-    monkeypatch.setattr(_turns, "_TURNS_FOR_A_BIT", 0)
-    monkeypatch.setattr(_turns, "_learn", compiled(lambda *given: learn(*given)))
+    learn = iterations._learn.function
+    monkeypatch.setattr(iterations, "_TURNS_FOR_A_BIT", 0)
+    monkeypatch.setattr(iterations, "_learn", compiled(lambda *given: learn(*given)))
     found = jldme.output_list(key, sized(sparse_data.graph_with_farms(0, N, ALPHA, 30, 5)), ALPHA)
     assert found.status == jldme.Status.ITERATION_LIMIT and found.size > 0
 

@@ -8,8 +8,8 @@ from jax.experimental import sparse as jax_sparse
 from scipy import sparse
 
 import jldme
-from jldme._internal.sparse import Offsets, Sparse
-from jldme._internal.sparse_inputs import from_sparse
+from jldme._inputs.sparse import from_sparse
+from jldme._rows.sparse import Offsets, Sparse
 
 N, D = 300, 200
 

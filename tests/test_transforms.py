@@ -10,7 +10,7 @@ import pytest
 
 import jldme
 from jldme import Config, Status
-from jldme._internal import programs
+from jldme._driver import programs
 
 
 def lowered(shape, platform="cpu", **options):

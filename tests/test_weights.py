@@ -7,8 +7,8 @@ import pytest
 import scipy.stats
 
 from jldme._numerics import weighted_sum
+from jldme._search.sample import sample_places
 from jldme._weights import as_uniform, cheapest, compact, least, quantile, quick_split
-from jldme.stages._sample import sample_places
 
 
 def test_selection_matches_sorting():

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.blocks import cut, stream
-from jldme._internal.programs import is_direct
-from jldme._internal.rows import on_device, place_of, working_dtype
-from jldme._internal.sparse import Sparse
-from jldme._internal.transforms import in_one_program
-from jldme.stages._nearest import labels_of
+from jldme._driver.placement import on_device, place_of, working_dtype
+from jldme._driver.programs import is_direct
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
+from jldme._inputs.lists import rows_for
+from jldme._rows.blocks import cut, stream
+from jldme._rows.nearest import labels_of
+from jldme._rows.sparse import Sparse
 
 
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
@@ -39,7 +39,7 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
         1
     """
     X = rows_for(candidates, X, "X")
-    inputs.check_config(config)
+    checks.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
     label = partial(in_one_program, function=labels_of, lockstep=config.vectorize)
     if isinstance(X, Sparse):

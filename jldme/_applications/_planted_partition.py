@@ -13,18 +13,19 @@ from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs, loops
-from jldme._internal.programs import compiled
+from jldme._decoding import decode
+from jldme._driver.placement import as_working
+from jldme._driver.programs import compiled
+from jldme._driver.transforms import in_one_program, launch
+from jldme._inputs import checks
+from jldme._inputs.sparse import from_sparse
+from jldme._inputs.stores import Stored
+from jldme._internal import loops
 from jldme._internal.records import public_record
-from jldme._internal.rows import as_working
-from jldme._internal.sparse import Sparse
-from jldme._internal.sparse_inputs import from_sparse
-from jldme._internal.stores import Stored
-from jldme._internal.transforms import in_one_program, launch
 from jldme._numerics import divide, matmul, norm
+from jldme._rows.sparse import Sparse
+from jldme._search.plan import make_plan
 from jldme._status import Status, first_failure
-from jldme.stages._decode import decode
-from jldme.stages._plan import make_plan
 
 _REESTIMATES = 3
 
@@ -61,7 +62,7 @@ def _as_adjacency(adjacency: Any, alpha: float) -> Array | Sparse:
     if not isinstance(adjacency, Sparse):
         whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
         whole = whole.todense() if hasattr(whole, "todense") else whole
-        adjacency = inputs.as_floats(whole, "adjacency", ("n", "n"))
+        adjacency = checks.as_floats(whole, "adjacency", ("n", "n"))
     if adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(
             f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
@@ -74,8 +75,8 @@ def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
         return None
     if a is None or b is None:
         raise ValueError("Pass both a and b, or neither to have them estimated.")
-    rates = inputs.as_scalar(a, "a"), inputs.as_scalar(b, "b")
-    if not any(map(inputs.is_traced, rates)) and not _in_range(*rates, n):
+    rates = checks.as_scalar(a, "a"), checks.as_scalar(b, "b")
+    if not any(map(checks.is_traced, rates)) and not _in_range(*rates, n):
         raise ValueError(
             f"a and b are n times the edge probabilities: they must differ"
             f" and lie in [0, {n}], not {a} and {b}."
@@ -121,11 +122,11 @@ def planted_partition(
         >>> int((found.sets != graph.planted[None]).sum(1).min()) <= 1
         True
     """
-    key = inputs.as_key(key)
-    alpha, floor = inputs.as_alpha(alpha, min_alpha)
+    key = checks.as_key(key)
+    alpha, floor = checks.as_alpha(alpha, min_alpha)
     adjacency = _as_adjacency(adjacency, floor)
     n = len(adjacency)
-    inputs.check_config(config)
+    checks.check_config(config)
     plan, rates, alpha = (
         make_plan(config, alpha, floor, n),
         _as_rates(a, b, n),
@@ -136,7 +137,7 @@ def planted_partition(
     found = launch(decode, key, adjacency, alpha, lockstep=plan.lockstep, plan=plan)
     result = in_one_program(found, adjacency, alpha, rates, function=_planted_sets)
     status = result.status
-    if not inputs.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
+    if not checks.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
         raise ValueError(
             "adjacency has too few finite rows for alpha, or alpha * n < 1. Clean it, or change alpha."
         )

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._applications._checks import check_candidates, check_precision
 from jldme._candidates import Candidates, pack
-from jldme._internal import inputs, loops
-from jldme._internal.programs import compiled
+from jldme._driver.programs import compiled
+from jldme._inputs import checks
+from jldme._inputs.lists import check_candidates, check_precision
+from jldme._internal import loops
 from jldme._numerics import divide, norm
 from jldme._status import Status
 
@@ -40,10 +41,10 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
     for member in members:
         check_candidates(member)
         check_precision(member)
-        inputs.check_columns(
+        checks.check_columns(
             member.means, "candidates", members[0].means.shape[-1], "its first list"
         )
-    return _pool(members, inputs.as_tolerance(tol))
+    return _pool(members, checks.as_tolerance(tol))
 
 
 @compiled

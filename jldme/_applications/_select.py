@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._applications._checks import rows_for
 from jldme._candidates import Candidates
-from jldme._internal import inputs
-from jldme._internal.programs import compiled
-from jldme._internal.rows import all_rows, on_device, working_dtype
-from jldme._internal.sparse import Sparse
-from jldme._internal.transforms import in_one_program
+from jldme._driver.placement import all_rows, on_device, working_dtype
+from jldme._driver.programs import compiled
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
+from jldme._inputs.lists import rows_for
 from jldme._numerics import as_scale, distances, norm, usable_rows
+from jldme._rows.sparse import Sparse
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -43,7 +43,7 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     rows = trusted.astype(dtype) if isinstance(trusted, Sparse) else all_rows(trusted, dtype)
     arguments = candidates.means, candidates.valid, rows
     index, any_usable = in_one_program(*lax.stop_gradient(arguments), function=_tournament)
-    if not inputs.is_traced(any_usable) and not jax.device_get(any_usable):
+    if not checks.is_traced(any_usable) and not jax.device_get(any_usable):
         raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
     return index
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jldme._applications._checks import check_candidates, check_single
 from jldme._candidates import Candidates
 from jldme._certificate import _sparse, _stages
 from jldme._certificate._stages import Certificate, Listed, Settings
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import Rows, as_working, is_wide, on_device, working_dtype
-from jldme._internal.sparse import Sparse
-from jldme._internal.transforms import launch
-from jldme.stages._plan import make_plan
+from jldme._driver.placement import Rows, as_working, is_wide, on_device, working_dtype
+from jldme._driver.transforms import launch
+from jldme._inputs import checks
+from jldme._inputs.lists import check_candidates, check_single
+from jldme._rows.sparse import Sparse
+from jldme._search.plan import make_plan
 
 FAILURE, REFERENCES = 1e-3, 256
 # With fewer hits than this, chance could leave a plausible set none that count.
@@ -31,8 +31,8 @@ def _as_means(found: Any, d: int) -> Rows:
         found = found.means
     if getattr(found, "shape", None) == (0, d):
         return np.full((1, d), np.inf, np.float32)
-    means = inputs.as_queries(found, "found")
-    inputs.check_columns(means, "found", d, "X")
+    means = checks.as_queries(found, "found")
+    checks.check_columns(means, "found", d, "X")
     return means
 
 
@@ -45,8 +45,8 @@ def _as_listed(found: Any, means: Array) -> Listed:
 
 
 def _as_sigma(sigma: Any) -> float | Array:
-    sigma = inputs.as_scalar(sigma, "sigma")
-    if not inputs.is_traced(sigma) and not 0 < sigma < math.inf:
+    sigma = checks.as_scalar(sigma, "sigma")
+    if not checks.is_traced(sigma) and not 0 < sigma < math.inf:
         raise ValueError(
             f"sigma must be positive and finite, not {sigma:g}. Pass a bound on the honest rows'"
             " standard deviation in any direction."
@@ -55,7 +55,7 @@ def _as_sigma(sigma: Any) -> float | Array:
 
 
 def _as_failure(failure: Any) -> float:
-    failure = inputs.as_scalar(failure, "failure")
+    failure = checks.as_scalar(failure, "failure")
     if not isinstance(failure, float):
         raise TypeError("failure sets shapes, so it cannot be traced. Add it to static_argnames.")
     if not _LEAST_FAILURE <= failure < 1:
@@ -109,11 +109,11 @@ def certify(
         >>> data.error(found.means) < float(certificate.radius) / data.sigma < 2
         True
     """
-    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config, sparse=True)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=True)
     means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
     plan, dtype = make_plan(config, alpha, floor, X.shape[1]), working_dtype(X.dtype)
     if references is not None:
-        hits = inputs.as_static_count(references, "references", _FEWEST_REFERENCES)
+        hits = checks.as_static_count(references, "references", _FEWEST_REFERENCES)
         references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * plan.units / 2)
     rounded = dtype == np.float32 and any(is_wide(x.dtype) for x in (X, means))
     settings = Settings(plan, references, failure, float(np.finfo(dtype).eps) * rounded)
@@ -121,5 +121,5 @@ def certify(
     arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
     stages = _sparse.certify if isinstance(X, Sparse) else _stages.certify
     result = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
-    inputs.raise_for_bad_input(result.status)
+    checks.raise_for_bad_input(result.status)
     return result

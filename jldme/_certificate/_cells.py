@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._internal.blocks import tile
+from jldme._entries import Entries
 from jldme._internal.records import record
 from jldme._numerics import matmul, usable_rows
+from jldme._refinement.moments import cell_sums
+from jldme._rows.blocks import tile
+from jldme._rows.nearest import nearest_entry
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
-from jldme.stages._entries import Entries
-from jldme.stages._moments import cell_sums
-from jldme.stages._nearest import nearest_entry
 
 # Offsets are clipped at this many sigmas, so that sums of their squares stay finite.
 HORIZON = 1e12

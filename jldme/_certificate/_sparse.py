@@ -22,12 +22,12 @@ from jldme._certificate._cells import (
 )
 from jldme._certificate._isolation import DIRECTIONS, POWER_STEPS, ROUNDS, THRESHOLD
 from jldme._certificate._stages import Certificate, Claim, Listed, Settings, Survey
+from jldme._driver.programs import compile_ahead, compiled, repeat
 from jldme._internal import loops
-from jldme._internal.programs import compile_ahead, compiled, repeat
 from jldme._internal.records import record
-from jldme._internal.sparse import Offsets, Sparse
 from jldme._numerics import divide, gaussian, matmul, norm, product_error
-from jldme.stages._subspace import basis_of, coordinates, scaled_coordinates
+from jldme._reductions.subspace import basis_of, coordinates, scaled_coordinates
+from jldme._rows.sparse import Offsets, Sparse
 
 
 @record

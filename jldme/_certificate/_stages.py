@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jldme._alpha import SLACK, alpha_faults
 from jldme._certificate._cells import THRESHOLDS, Centres, Holdings, holdings, label, share_out
 from jldme._certificate._isolation import (
     Metric,
@@ -20,14 +21,14 @@ from jldme._certificate._isolation import (
 )
 from jldme._certificate._radius import least_radius
 from jldme._certificate._sublist import best_sublist
-from jldme._internal.blocks import cut, fold
-from jldme._internal.programs import compile_ahead, compiled, compiled_briefly
+from jldme._driver.placement import Rows, fetch, padded_size
+from jldme._driver.programs import compile_ahead, compiled, compiled_briefly
 from jldme._internal.records import choose, public_record, record
-from jldme._internal.rows import Rows, fetch, padded_size
 from jldme._numerics import as_scale, gaussian, norm, usable_rows
+from jldme._rows.blocks import cut, fold
+from jldme._search.plan import Plan
+from jldme._search.sample import sample_places
 from jldme._status import Status, first_failure
-from jldme.stages._plan import SLACK, Plan, alpha_faults
-from jldme.stages._sample import sample_places
 
 # A list depends on its key's `split`, so this stream is apart from it even if the key is the same.
 STREAM = 0x63657274
@@ -186,7 +187,7 @@ def as_claim(listed: Listed, alpha: Array, sigma: Array, n: Array, settings: Set
     slots = jnp.arange(len(means), dtype=jnp.int32)
     valid = usable_rows(means) & listed.valid & (slots < listed.size)
     status = first_failure(
-        *alpha_faults(alpha, settings.plan),
+        *alpha_faults(alpha, settings.plan.floor),
         (~((sigma > 0) & jnp.isfinite(sigma)), Status.BAD_INPUT),
         (alpha * rows < SLACK, Status.TOO_FEW_ROWS),
     )

@@ -12,7 +12,7 @@ from jldme._certificate._cells import Cells, Centres, holdings, share_out
 from jldme._certificate._radius import least_radius
 from jldme._internal import loops
 from jldme._numerics import norm
-from jldme.stages._moments import cell_sums
+from jldme._refinement.moments import cell_sums
 
 # The least gaps between entries that are tried, in multiples of sigma / sqrt(alpha).
 _SPACINGS = (0.0, 1.0, 2.0, 8.0)

@@ -1,1 +1,1 @@
-"""Machinery: inputs, padding, compiling, devices and progress. Nothing here is mathematics."""
+"""Helpers for JAX: loops, records, warnings and progress bars. Nothing here is mathematics."""

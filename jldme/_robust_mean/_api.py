@@ -5,18 +5,18 @@ from typing import Any
 from jax import Array
 
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import as_working
-from jldme._internal.sparse import Sparse
-from jldme._internal.transforms import launch
+from jldme._driver.placement import as_working
+from jldme._driver.transforms import launch
+from jldme._inputs import checks
 from jldme._robust_mean import _stages
 from jldme._robust_mean._search import sample_size
 from jldme._robust_mean._stages import RobustMean
+from jldme._rows.sparse import Sparse
 
 
 def as_majority(alpha: Any) -> tuple[float | Array, float]:
     """Alpha, and a concrete lower bound on it."""
-    alpha, _ = inputs.as_alpha(alpha, None)
+    alpha, _ = checks.as_alpha(alpha, None)
     if not isinstance(alpha, float):
         return alpha, 0.5
     if alpha <= 0.5:
@@ -55,8 +55,8 @@ def robust_mean(
         (True, 0.0)
     """
     alpha, floor = as_majority(alpha)
-    key, X = inputs.as_key(key), inputs.as_data(X, alpha=floor, sparse=True)
-    inputs.check_config(config)
+    key, X = checks.as_key(key), checks.as_data(X, alpha=floor, sparse=True)
+    checks.check_config(config)
     size = sample_size(len(X), X.shape[1], alpha if isinstance(alpha, float) else None)
     # Sparse rows have too many columns for a sample.
     size = len(X) if isinstance(X, Sparse) else size
@@ -64,5 +64,5 @@ def robust_mean(
     result = launch(
         _stages.robust_mean, *arguments, lockstep=config.vectorize, size=size, config=config
     )
-    inputs.raise_for_bad_input(result.status)
+    checks.raise_for_bad_input(result.status)
     return result

@@ -11,10 +11,10 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
-from jldme._internal.sparse import Offsets
 from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._filter import Fit
 from jldme._robust_mean._spectrum import COLUMNS, median, spectrum
+from jldme._rows.sparse import Offsets
 
 MOST_CUTS = 6
 # The scores at which a cut may lie, over their median. Lengths grow by a tenth from one to the next,

@@ -11,9 +11,9 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record
-from jldme._internal.sparse import Offsets
 from jldme._numerics import as_scale, divide, matmul
 from jldme._robust_mean._spectrum import spectrum
+from jldme._rows.sparse import Offsets
 from jldme._weights import cheapest, find_level
 
 # Beside the hostile weight, this part of it may go again, or of its distance from one half if that is

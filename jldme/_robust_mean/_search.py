@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
+from jldme._driver.placement import padded_size
 from jldme._internal.records import choose, record
-from jldme._internal.rows import padded_size
-from jldme._internal.sparse import Offsets, Sparse
 from jldme._numerics import as_scale, distances, divide, matmul, usable_rows
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
+from jldme._rows.sparse import Offsets, Sparse
+from jldme._search.parts import Problem
+from jldme._search.plan import Plan
+from jldme._search.warm_start import draw_probes, warm_start
 from jldme._weights import as_uniform, draw, nearest_unit
-from jldme.stages._parts import Problem
-from jldme.stages._plan import Plan
-from jldme.stages._warm_start import draw_probes, warm_start
 
 # A quarter of the rows are typical honest ones, so all probes miss them with chance exp(-8).
 _PROBES = 32

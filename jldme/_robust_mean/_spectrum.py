@@ -8,8 +8,8 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._internal.sparse import Offsets
 from jldme._numerics import divide, gaussian, matmul, norm
+from jldme._rows.sparse import Offsets
 from jldme._weights import quantile
 from jldme.linalg._operator import apply, second_moment
 

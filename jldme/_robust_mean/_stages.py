@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jldme._alpha import SLACK, out_of_range
 from jldme._config import Config
-from jldme._internal.blocks import cut, fold
-from jldme._internal.inputs import LARGEST_ALPHA
-from jldme._internal.programs import compile_ahead, compiled, compiled_briefly
+from jldme._driver.placement import Rows, fetch
+from jldme._driver.programs import compile_ahead, compiled, compiled_briefly
 from jldme._internal.records import public_record, record
-from jldme._internal.rows import Rows, fetch
-from jldme._internal.sparse import Sparse
 from jldme._numerics import divide, matmul, norm, usable_rows
 from jldme._robust_mean._search import Finding, search
+from jldme._rows.blocks import cut, fold
+from jldme._rows.sparse import Sparse
+from jldme._search.sample import sample_places
 from jldme._status import Status, first_failure
-from jldme.stages._plan import SLACK
-from jldme.stages._sample import sample_places
 
 
 @public_record
@@ -79,7 +78,7 @@ def _alpha_status(alpha: Array, n: Array) -> Array:
     # Among millions of rows, a lead of one is lost in the rounding of a budget.
     too_close = 2 * _honest_rows(alpha, n) * SLACK**2 <= n.astype(alpha.dtype)
     return first_failure(
-        (~((alpha > 0) & (alpha <= LARGEST_ALPHA)), Status.BAD_ALPHA),
+        (out_of_range(alpha), Status.BAD_ALPHA),
         ((alpha <= 0.5) | too_close, Status.NO_MAJORITY),
     )
 

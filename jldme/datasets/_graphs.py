@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jldme._internal import inputs
+from jldme._inputs import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,7 +40,7 @@ def semirandom_graph(seed: int, n: int, alpha: float, a: float, b: float) -> Gra
         >>> int(jldme.datasets.semirandom_graph(0, n=100, alpha=0.25, a=40, b=5).planted.sum())
         25
     """
-    n, alpha = inputs.as_static_count(n, "n"), inputs.as_alpha(alpha, None)[1]
+    n, alpha = checks.as_static_count(n, "n"), checks.as_alpha(alpha, None)[1]
     if not (0 <= a <= n and 0 <= b <= n):
         raise ValueError(f"a and b are n times the edge probabilities, and must lie in [0, {n}].")
     rng, size = np.random.default_rng(seed), math.ceil(alpha * n - 1e-9)

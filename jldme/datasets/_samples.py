@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jldme._internal import inputs
+from jldme._inputs import checks
 from jldme.datasets._attacks import ATTACKS, Adversary, Attack
 
 LAWS = ("gaussian", "student", "skewed", "radial")
@@ -97,8 +97,8 @@ def contaminated(
         >>> int(jldme.datasets.contaminated(0, n=100, d=3, alpha=0.2, attack="fog").inlier.sum())
         20
     """
-    n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
-    alpha = inputs.as_alpha(alpha, None)[1]
+    n, d = checks.as_static_count(n, "n"), checks.as_static_count(d, "d")
+    alpha = checks.as_alpha(alpha, None)[1]
     if not callable(attack) and attack not in ATTACKS:
         raise ValueError(f"attack must be a function or one of {ATTACKS}, not {attack!r}.")
     rng, honest = np.random.default_rng(seed), math.ceil(alpha * n - 1e-9)
@@ -146,7 +146,7 @@ def mixture(
         >>> np.bincount(jldme.datasets.mixture(0, n=100, d=3, weights=[0.6, 0.3]).labels + 1)
         array([10, 60, 30])
     """
-    n, d = inputs.as_static_count(n, "n"), inputs.as_static_count(d, "d")
+    n, d = checks.as_static_count(n, "n"), checks.as_static_count(d, "d")
     counts = np.floor(np.asarray(weights, float) * n + 1e-9).astype(int)
     if counts.ndim != 1 or not counts.size or counts.min() < 1 or counts.sum() > n:
         raise ValueError(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._internal import inputs
+from jldme._driver.programs import compiled
+from jldme._inputs import checks
 from jldme._internal.messages import warn
-from jldme._internal.programs import compiled
 from jldme.linalg import _programs
 from jldme.linalg._exponential import ScaledBlock
 from jldme.linalg._fantope import (
@@ -36,7 +36,7 @@ def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, A
     if callable(operator):
         if dim is None:
             raise ValueError(f"{name} is a function, so its dimension must be passed too.")
-        column = jax.device_put(np.zeros((inputs.as_static_count(dim, "dim"), 1), np.float32))
+        column = jax.device_put(np.zeros((checks.as_static_count(dim, "dim"), 1), np.float32))
         product = jax.eval_shape(operator, column)
         if product.shape != column.shape:
             raise ValueError(
@@ -54,12 +54,12 @@ def _as_matrix(matrix: Any, name: str) -> Array:
         raise TypeError(
             f"{name} must be an array here. The approximate projections take a function."
         )
-    matrix = inputs.as_floats(matrix, name, ("d", "d"))
-    inputs.check_finite(matrix, name)
+    matrix = checks.as_floats(matrix, name, ("d", "d"))
+    checks.check_finite(matrix, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be square and symmetric, not of shape {matrix.shape}.")
     matrix, symmetric = _symmetrised(matrix)
-    if not inputs.is_traced(symmetric) and not jax.device_get(symmetric):
+    if not checks.is_traced(symmetric) and not jax.device_get(symmetric):
         raise ValueError(
             f"{name} must be symmetric. If its symmetric part is meant, pass ({name} + {name}.T) / 2."
         )
@@ -78,12 +78,12 @@ def _symmetrised(matrix: Array) -> tuple[Array, Array]:
 
 def _call(kernel: Callable[..., T], operator: Operator, *arguments: Any, **counts: Any) -> T:
     """A function may close over anything, so only a matrix's program is kept."""
-    counts = {name: inputs.as_static_count(value, name) for name, value in counts.items()}
+    counts = {name: checks.as_static_count(value, name) for name, value in counts.items()}
     return (kernel if callable(operator) else compiled(kernel))(operator, *arguments, **counts)
 
 
 def _check_steps(error: Array, steps: int) -> None:
-    if not inputs.is_traced(error) and jax.device_get(error) > _ROUGH:
+    if not checks.is_traced(error) and jax.device_get(error) > _ROUGH:
         warn(
             f"With steps = {steps} the exponential is off by about {float(error):.0%} or more."
             " Raise steps to three times the root of the width of the operator's spectrum."
@@ -91,7 +91,7 @@ def _check_steps(error: Array, steps: int) -> None:
 
 
 def _as_rank(k: Any, name: str, dim: int) -> int:
-    k = inputs.as_static_count(k, name)
+    k = checks.as_static_count(k, name)
     if k > dim:
         raise ValueError(f"{name} = {k} exceeds the dimension {dim}. Pass at most that.")
     return k
@@ -117,7 +117,7 @@ def power_method(
         3.0
     """
     operator, column = _as_operator(operator, dim, "operator")
-    return _call(_programs.power_method, operator, inputs.as_key(key), column, steps=steps)
+    return _call(_programs.power_method, operator, checks.as_key(key), column, steps=steps)
 
 
 def pca(
@@ -145,7 +145,7 @@ def pca(
     """
     operator, column = _as_operator(operator, dim, "operator")
     rank = _as_rank(rank, "rank", len(column))
-    return _call(_programs.pca, operator, inputs.as_key(key), column, rank=rank, steps=steps)
+    return _call(_programs.pca, operator, checks.as_key(key), column, rank=rank, steps=steps)
 
 
 def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlock:
@@ -165,8 +165,8 @@ def expm_action(operator: Operator, block: Any, *, steps: int = 32) -> ScaledBlo
         >>> round(float(np.log(found.block[0, 0]) + found.log_scale))
         1001
     """
-    block = inputs.as_floats(block, "block", ("d", "b"))
-    inputs.check_finite(block, "block")
+    block = checks.as_floats(block, "block", ("d", "b"))
+    checks.check_finite(block, "block")
     operator, column = _as_operator(operator, len(block), "operator")
     result, error = _call(_programs.expm_action, operator, block, column, steps=steps)
     _check_steps(error, steps)
@@ -202,7 +202,7 @@ def estimate_log_trace(
     result, error = _call(
         _programs.estimate_log_trace,
         operator,
-        inputs.as_key(key),
+        checks.as_key(key),
         column,
         sketch_size=sketch_size,
         steps=steps,
@@ -236,19 +236,19 @@ def estimate_log_inner_products(
         >>> np.allclose(logs, [3, 2, 1, 0], atol=0.5)
         True
     """
-    factors = inputs.as_floats(factors, "factors", ("n", "d", "r"))
-    inputs.check_finite(factors, "factors")
+    factors = checks.as_floats(factors, "factors", ("n", "d", "r"))
+    checks.check_finite(factors, "factors")
     operator, column = _as_operator(operator, factors.shape[1], "operator")
     result = _call(
         _programs.estimate_log_inner_products,
         operator,
-        inputs.as_key(key),
+        checks.as_key(key),
         column,
         factors,
         sketch_size=sketch_size,
         steps=steps,
     )
-    if not inputs.is_traced(result) and np.isnan(jax.device_get(result)).any():
+    if not checks.is_traced(result) and np.isnan(jax.device_get(result)).any():
         warn(
             "Some inner products with factors lie below the floor that rounding sets, and are NaN."
             " Turn on 64-bit mode, or raise steps."
@@ -310,7 +310,7 @@ def approximate_fantope_projection(
     return _call(
         _programs.fantope_projection,
         G,
-        inputs.as_key(key),
+        checks.as_key(key),
         column,
         k=k,
         sketch_size=sketch_size,
@@ -324,9 +324,9 @@ def _share(gamma: Array, zeta: Array) -> Array:
 
 
 def _join(F: Any, project: Callable[[Any], Projection], W: Projection) -> JointProjection:
-    if not callable(F) and inputs.count_axes(F) == 1:
-        gains = inputs.as_floats(F, "F", ("l",))
-        inputs.check_finite(gains, "F")
+    if not callable(F) and checks.count_axes(F) == 1:
+        gains = checks.as_floats(F, "F", ("l",))
+        checks.check_finite(gains, "F")
         diagonal, gamma = compiled(diagonal_projection)(gains)
         return JointProjection(M=diagonal, W=W, share=_share(gamma, W.log_partition))
     M = project(F)
@@ -379,7 +379,7 @@ def approximate_joint_projection(
         >>> round(float(jldme.linalg.approximate_joint_projection(jax.random.key(0), F, G, 2).share), 3)
         0.25
     """
-    keys = tuple(jax.random.split(inputs.as_key(key)))
+    keys = tuple(jax.random.split(checks.as_key(key)))
 
     def project(side: int, gain: Operator, k: int) -> Projection:
         gain, column = _as_operator(gain, dims[side], "FG"[side])

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
 from jldme._internal.records import public_record
-from jldme._internal.transforms import in_one_program
 from jldme._numerics import divide, usable_rows
 from jldme._status import Status, first_failure
 from jldme.linalg._bounds import ky_fan_norm
@@ -74,18 +74,18 @@ def approx_cost(
         >>> round(float(best.cost), 1)
         0.5
     """
-    key, X = inputs.as_key(key), inputs.as_rows(X)
-    budget, nu = inputs.as_budget(budget, X), inputs.as_floats(nu, "nu", ("columns",))
-    inputs.check_columns(nu, "nu", X.shape[1], "X")
-    inputs.check_finite(nu, "nu")
-    rank, tol = inputs.as_count(rank, "rank"), inputs.as_tolerance(tol)
-    inputs.check_config(config)
+    key, X = checks.as_key(key), checks.as_rows(X)
+    budget, nu = checks.as_budget(budget, X), checks.as_floats(nu, "nu", ("columns",))
+    checks.check_columns(nu, "nu", X.shape[1], "X")
+    checks.check_finite(nu, "nu")
+    rank, tol = checks.as_count(rank, "rank"), checks.as_tolerance(tol)
+    checks.check_config(config)
     static_rank = min(rank, X.shape[1]) if isinstance(rank, int) else None
     arguments = key, X, budget, nu.astype(X.dtype), static_rank or rank, tol
     result = in_one_program(
         arguments, function=_approx_cost, static_rank=static_rank, config=config
     )
-    inputs.raise_for_bad_input(result.status)
+    checks.raise_for_bad_input(result.status)
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jldme._config import Config
-from jldme._internal import inputs
+from jldme._inputs import checks
 from jldme._numerics import as_scale, norm
 from jldme._status import Status, first_failure
 from jldme.linalg._kernel import choose_kernel
@@ -21,15 +21,15 @@ _LARGEST = 1e9
 
 def as_factors(C: Any, D: Any, k: Any) -> tuple[Array, Array, int | Array]:
     """Check and convert the arguments that state an instance."""
-    C = inputs.as_floats(C, "C", ("n",) if inputs.count_axes(C) == 1 else ("n", "l", "r"))
-    D = inputs.as_floats(D, "D", ("n", "m", "s"))
+    C = checks.as_floats(C, "C", ("n",) if checks.count_axes(C) == 1 else ("n", "l", "r"))
+    D = checks.as_floats(D, "D", ("n", "m", "s"))
     if len(C) != len(D):
         raise ValueError(
             f"C has {len(C)} factors and D has {len(D)}. Pass one of each for every index."
         )
-    inputs.check_finite(C, "C")
-    inputs.check_finite(D, "D")
-    k = inputs.as_count(k, "k")
+    checks.check_finite(C, "C")
+    checks.check_finite(D, "D")
+    k = checks.as_count(k, "k")
     if isinstance(k, int) and k > D.shape[1]:
         raise ValueError(
             f"k = {k} exceeds m = {D.shape[1]}, so no W has norm at most Tr W / k. For the"

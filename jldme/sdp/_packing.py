@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
+from jldme._driver.transforms import in_one_program
+from jldme._inputs import checks
 from jldme._internal.records import public_record
-from jldme._internal.transforms import in_one_program
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
 from jldme.sdp._capped import capped_packing
@@ -132,8 +132,8 @@ def _program(
 def _call(
     key: Array, C: Any, D: Any, k: Any, *, form: Callable[..., T], tol: Any, config: Config
 ) -> T:
-    arguments = inputs.as_key(key), *as_factors(C, D, k), inputs.as_tolerance(tol)
-    inputs.check_config(config)
+    arguments = checks.as_key(key), *as_factors(C, D, k), checks.as_tolerance(tol)
+    checks.check_config(config)
     static_k = arguments[3] if isinstance(arguments[3], int) else None
     return in_one_program(
         *arguments, function=_program, form=form, static_k=static_k, config=config

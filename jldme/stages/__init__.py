@@ -1,14 +1,14 @@
 """The stages of `output_list`, and the parts of its search, for studying or replacing them."""
 
+from jldme._entries import Entries
+from jldme._refinement.shortlist import Shortlist
+from jldme._search.costs import certified_cost, evaluate, printed_cost, rough_cost, trace_cost
+from jldme._search.parts import CostRule, ProbeRule, Problem, RemovalRule, Solution
+from jldme._search.probes import cheapest_probe, probe_at_mean, probe_by_bounds
+from jldme._search.removal import nearer_half, within_twice_the_median
+from jldme._search.sample import SearchSample
 from jldme.stages._api import cover, draw_sample, measure, merge, refine, search, shortlist
-from jldme.stages._costs import certified_cost, evaluate, printed_cost, rough_cost, trace_cost
-from jldme.stages._entries import Entries
-from jldme.stages._parts import CostRule, ProbeRule, Problem, RemovalRule, Solution
-from jldme.stages._probes import cheapest_probe, probe_at_mean, probe_by_bounds
-from jldme.stages._removal import nearer_half, within_twice_the_median
-from jldme.stages._sample import SearchSample
 from jldme.stages._search_api import descend_cost, list_loop, remove_weight, warm_start
-from jldme.stages._shortlist import Shortlist
 
 __all__ = [
     "CostRule", "Entries", "ProbeRule", "Problem", "RemovalRule", "SearchSample", "Shortlist",

@@ -5,30 +5,31 @@ from typing import Any
 import jax
 from jax import Array
 
+from jldme import _decoding
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.rows import as_working
-from jldme._internal.transforms import in_one_program, launch
-from jldme.stages import _decode, _merge
-from jldme.stages._entries import Entries
-from jldme.stages._plan import make_plan
-from jldme.stages._sample import SearchSample
-from jldme.stages._shortlist import Shortlist
+from jldme._driver.placement import as_working
+from jldme._driver.transforms import in_one_program, launch
+from jldme._entries import Entries
+from jldme._inputs import checks
+from jldme._refinement import merge as without_sample
+from jldme._refinement.shortlist import Shortlist
+from jldme._search.plan import make_plan
+from jldme._search.sample import SearchSample
 
 
 def _lockstep(sample: SearchSample, **others: Any) -> bool | None:
     """Check the sample, and that the other results of stages belong to it."""
-    inputs.check_type(sample, SearchSample, "sample", "the result of draw_sample")
+    checks.check_type(sample, SearchSample, "sample", "the result of draw_sample")
     if sample.rows.ndim != 2:
         raise ValueError("sample is a batch of samples. Use jax.vmap.")
     for name, value in others.items():
         kind, source = (
             (Entries, "search") if name == "cores" else (Shortlist, "shortlist or measure")
         )
-        inputs.check_type(value, kind, name, f"the result of {source}")
+        checks.check_type(value, kind, name, f"the result of {source}")
         means = value.means if name == "cores" else value.entries.means
-        inputs.check_columns(means, name, sample.plan.dim, "sample")
+        checks.check_columns(means, name, sample.plan.dim, "sample")
     return sample.plan.lockstep
 
 
@@ -55,9 +56,9 @@ def draw_sample(
         >>> round(float(sample.budget.sum()))
         20
     """
-    key, X, alpha, floor = inputs.as_problem(key, X, alpha, min_alpha, config)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
     plan = make_plan(config, alpha, floor, X.shape[1])
-    return launch(_decode.draw_sample, key, X, as_working(alpha, X), lockstep=True, plan=plan)
+    return launch(_decoding.draw_sample, key, X, as_working(alpha, X), lockstep=True, plan=plan)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
@@ -79,7 +80,7 @@ def search(key: Array, sample: SearchSample) -> Entries:
         >>> data.error(cores.means[cores.valid]) < 1
         True
     """
-    return launch(_decode.search, inputs.as_key(key), sample, lockstep=_lockstep(sample))
+    return launch(_decoding.search, checks.as_key(key), sample, lockstep=_lockstep(sample))
 
 
 def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
@@ -100,7 +101,7 @@ def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
         >>> int(stages.shortlist(sample, cores).group.sum())
         10
     """
-    return launch(_decode.shortlist, sample, cores, lockstep=_lockstep(sample, cores=cores))
+    return launch(_decoding.shortlist, sample, cores, lockstep=_lockstep(sample, cores=cores))
 
 
 def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shortlist:
@@ -125,16 +126,16 @@ def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shor
         True
     """
     key, lockstep, X = (
-        inputs.as_key(key),
+        checks.as_key(key),
         _lockstep(sample, listed=listed),
-        inputs.as_queries(X, "X"),
+        checks.as_queries(X, "X"),
     )
-    inputs.check_columns(X, "X", sample.plan.dim, "sample")
-    if not inputs.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
+    checks.check_columns(X, "X", sample.plan.dim, "sample")
+    if not checks.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
         raise ValueError(
             f"X has {len(X)} rows, but sample was drawn from {sample.n}. Pass the same X."
         )
-    return launch(_decode.measure, key, X, sample, listed, lockstep=lockstep)
+    return launch(_decoding.measure, key, X, sample, listed, lockstep=lockstep)
 
 
 def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None) -> Candidates:
@@ -157,16 +158,16 @@ def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None)
         True
     """
     lockstep = _lockstep(sample, cores=cores, **({} if listed is None else {"listed": listed}))
-    found = launch(_decode.cover, sample, cores, listed, lockstep=lockstep)
-    inputs.raise_for_bad_input(found.status)
+    found = launch(_decoding.cover, sample, cores, listed, lockstep=lockstep)
+    checks.raise_for_bad_input(found.status)
     return found
 
 
 def _as_alpha(entries: Any, alpha: Any) -> Array:
-    inputs.check_type(
+    checks.check_type(
         entries, Entries, "entries", "the result of search, list_loop, merge or refine"
     )
-    return as_working(inputs.as_alpha(alpha, None)[0], entries.means)
+    return as_working(checks.as_alpha(alpha, None)[0], entries.means)
 
 
 def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> Entries:
@@ -191,7 +192,7 @@ def merge(entries: Entries, alpha: float | Array, *, refined: bool = False) -> E
         >>> int((stages.merge(cores, 0.1).valid).sum()) < int(cores.valid.sum())
         True
     """
-    return in_one_program(entries, _as_alpha(entries, alpha), function=_merge.merge)
+    return in_one_program(entries, _as_alpha(entries, alpha), function=without_sample.merge)
 
 
 def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entries:
@@ -215,8 +216,8 @@ def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entrie
         >>> data.error(wide.means[wide.valid]) < 0.01
         True
     """
-    key, X, alpha = inputs.as_key(key), inputs.as_rows(X), _as_alpha(entries, alpha)
-    inputs.check_columns(X, "X", entries.means.shape[-1], "entries")
+    key, X, alpha = checks.as_key(key), checks.as_rows(X), _as_alpha(entries, alpha)
+    checks.check_columns(X, "X", entries.means.shape[-1], "entries")
     return in_one_program(
-        key, X.astype(entries.means.dtype), entries, alpha, function=_merge.refine
+        key, X.astype(entries.means.dtype), entries, alpha, function=without_sample.refine
     )

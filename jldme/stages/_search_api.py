@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._alpha import SLACK, alpha_faults
 from jldme._config import DEFAULT, Config
-from jldme._internal import inputs
-from jldme._internal.programs import compiled
+from jldme._driver.placement import as_working
+from jldme._driver.programs import compiled
+from jldme._driver.transforms import in_one_program
+from jldme._entries import Entries
+from jldme._inputs import checks
 from jldme._internal.records import public_record
-from jldme._internal.rows import as_working
-from jldme._internal.transforms import in_one_program
 from jldme._numerics import weighted_mean
+from jldme._search import paper
+from jldme._search.cores import summarise
+from jldme._search.parts import Problem
+from jldme._search.plan import Plan, make_plan
+from jldme._search.routes import Setup, parts_for, set_up
+from jldme._search.warm_start import warm_start as find_start
 from jldme._status import Status, first_failure
 from jldme.sdp._centred import usable_budget
-from jldme.stages import _paper, _warm_start
-from jldme.stages._cores import summarise
-from jldme.stages._entries import Entries
-from jldme.stages._parts import Problem
-from jldme.stages._plan import SLACK, Plan, alpha_faults, make_plan
-from jldme.stages._routes import Setup, parts_for, set_up
 
 T = TypeVar("T")
 
@@ -57,7 +59,7 @@ def _program(
     key: Array, X: Array, budget: Array, alpha: Array, *, stage: _Stage[T], plan: Plan
 ) -> tuple[T, Array]:
     budget, enough = usable_budget(X, budget)
-    faults = *alpha_faults(alpha, plan), (~enough, Status.BAD_BUDGET)
+    faults = *alpha_faults(alpha, plan.floor), (~enough, Status.BAD_BUDGET)
     fine = first_failure(*faults) == Status.SUCCESS
     alpha = jnp.where(fine, alpha, 1)
     setup = set_up(key, X, jnp.where(fine, budget, 0), alpha, plan)
@@ -69,36 +71,36 @@ def _program(
 def _call(
     stage: _Stage[T], key: Any, X: Any, budget: Any, alpha: Any, *, min_alpha: Any, config: Config
 ) -> tuple[T, Array]:
-    key = inputs.as_key(key)
-    alpha, floor = inputs.as_alpha(alpha, min_alpha)
-    X = inputs.as_rows(X, alpha=floor)
-    inputs.check_config(config)
+    key = checks.as_key(key)
+    alpha, floor = checks.as_alpha(alpha, min_alpha)
+    X = checks.as_rows(X, alpha=floor)
+    checks.check_config(config)
     # A descent on its own reports a weight for every row, so it must see them all.
     even = stage is _loop and all(isinstance(x, numbers.Real) for x in (budget, alpha))
     even = bool(even and budget * alpha * len(X) >= 2 * SLACK)
     plan = dataclasses.replace(make_plan(config, alpha, floor, X.shape[1]), even=even)
-    arguments = key, X, inputs.as_budget(budget, X), as_working(alpha, X)
+    arguments = key, X, checks.as_budget(budget, X), as_working(alpha, X)
     result, status = in_one_program(
         *arguments, function=_program, lockstep=plan.lockstep, stage=stage, plan=plan
     )
-    inputs.raise_for_bad_input(status)
+    checks.raise_for_bad_input(status)
     return result, status
 
 
 def _start(setup: Setup, problem: Problem, alpha: Array) -> tuple[Array, Any]:
-    return weighted_mean(problem.X, _warm_start.warm_start(problem, setup.probes).weights), False
+    return weighted_mean(problem.X, find_start(problem, setup.probes).weights), False
 
 
 def _descend(setup: Setup, problem: Problem, alpha: Array) -> tuple[dict[str, Array], Any]:
-    found = _paper.descend_cost(setup.keys[0, 1:], problem, setup.probes, parts_for(problem.plan))
+    found = paper.descend_cost(setup.keys[0, 1:], problem, setup.probes, parts_for(problem.plan))
     fields = {"mean": found.mu_hat, "weights": found.w_hat}
     fields |= {"probe": found.last.probe, "log_cost": found.last.log_cost}
     return fields, found.breaks_protocol(problem)
 
 
 def _loop(setup: Setup, problem: Problem, alpha: Array) -> tuple[Entries, Any]:
-    state, plan = _paper.begin(problem, setup.probes), problem.plan
-    cores = _paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).L
+    state, plan = paper.begin(problem, setup.probes), problem.plan
+    cores = paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).L
     return summarise(setup.gaussian, problem.X, cores, alpha), jnp.isnan(cores.mass).any()
 
 
@@ -202,15 +204,15 @@ def remove_weight(weights: Any, squares: Any, *, config: Config = DEFAULT) -> Ar
         [0.25, 0.25, 0.25, 0.0]
     """
     weights, squares = (
-        inputs.as_floats(x, name, ("rows",))
+        checks.as_floats(x, name, ("rows",))
         for x, name in ((weights, "weights"), (squares, "squares"))
     )
     if weights.shape != squares.shape:
         raise ValueError(
             f"weights has {len(weights)} entries and squares {len(squares)}. They must match."
         )
-    inputs.check_finite(weights, "weights")
-    inputs.check_config(config)
+    checks.check_finite(weights, "weights")
+    checks.check_config(config)
     return _removal(weights, squares, plan=Plan(config, 1, 1))
 
 

@@ -1,0 +1,1 @@
+"""How an algorithm is run: sampling, padding, streaming, compiling, threads and devices."""

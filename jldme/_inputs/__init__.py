@@ -1,0 +1,1 @@
+"""The public edge: arguments are checked and converted here, before any program runs."""

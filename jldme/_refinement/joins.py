@@ -1,0 +1,161 @@
+"""Cells joined two at a time, by Ward's criterion."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._entries import Entries, join
+from jldme._internal import loops
+from jldme._internal.records import put, record, take
+from jldme._numerics import as_scale, divide, norm
+from jldme._weights import least
+
+# Beyond this multiple of alpha, more weight is no more reason to keep two nodes apart. Without a
+# limit a light group would join part of a very heavy one before that one is whole.
+_HEAVIEST = 8
+
+
+@record
+class Joins:
+    """Joins, in their order.
+
+    Attributes:
+        nodes: The leaves, then the joins, then a spare node that stands for none.
+        parent: The join that took each node in.
+        grain: The radius of each node's rows about their leaves' means.
+        children: `(joins, 2)`, the nodes of the two sides.
+        heads: `(joins, 2)`, the first leaf of each.
+        leaves: How many the whole has.
+    """
+
+    nodes: Entries
+    parent: Array
+    grain: Array
+    children: Array
+    heads: Array
+    leaves: Array
+
+
+@record
+class Forest:
+    """A tree under way. Each root is in the slot of its first leaf.
+
+    Attributes:
+        joins: Those so far.
+        made: Their number.
+        roots: The entries of the nodes without a parent.
+        node: Their places in the tree.
+        owner: Each leaf's slot among them.
+        place: Each leaf's place among those of its root. Every node is a run of places.
+        price: What each root's cheapest join cost when it was last looked up.
+    """
+
+    joins: Joins
+    made: Array
+    roots: Entries
+    node: Array
+    owner: Array
+    place: Array
+    price: Array
+
+
+def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
+    """Ward's criterion, as a length, for joining one root with each of the others."""
+    own = take(roots, slot)
+    first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
+    reduced = divide(first * second, first + second)
+    # A cloud is far from a tight group at its centre, though their means agree. It is the tight side
+    # that loses by the join, so a cloud of a few stray rows waits until that side is whole.
+    excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
+    tight = jnp.maximum(reduced, jnp.where(own.radius < roots.radius, first, second) / 2)
+    gap = norm(roots.means - own.means[None])
+    price = as_scale(jnp.hypot(gap * jnp.sqrt(reduced), jnp.maximum(excess, 0) * jnp.sqrt(tight)))
+    return jnp.where(roots.valid & (jnp.arange(len(price)) != slot), price, jnp.inf)
+
+
+@record
+class _Bid:
+    """A `pair` of slots, whether it is `cheapest`, and the `price` list after `tries` look-ups."""
+
+    pair: Array
+    cheapest: Array
+    price: Array
+    tries: Array
+
+
+def _cheapest_pair(forest: Forest, alpha: Array) -> _Bid:
+    """Joins seldom get cheaper, so only the root that looks cheapest needs a fresh look."""
+
+    def look(bid: _Bid) -> _Bid:
+        slot = bid.price.argmin()
+        prices = _prices(forest.roots, slot, alpha)
+        # An `argmin` would work out the prices anew, and one by one.
+        other = least(prices, 1)[0]
+        price = bid.price.at[slot].set(prices[other])
+        pair, cheapest = jnp.stack([slot.astype(jnp.int32), other]), prices[other] <= price.min()
+        return _Bid(pair=pair, cheapest=cheapest, price=price, tries=bid.tries + 1)
+
+    start = _Bid(
+        pair=jnp.zeros(2, jnp.int32),
+        cheapest=jnp.array(False),
+        price=forest.price,
+        tries=jnp.int32(0),
+    )
+    return loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
+
+
+def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
+    joins, bid, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
+    (kept, freed), slots = bid.pair, jnp.arange(len(bid.price), dtype=jnp.int32)
+    sides, children, new = take(forest.roots, bid.pair), forest.node[bid.pair], len(slots) + made
+    whole = join(take(sides, 0), take(sides, 1))
+    grain = norm(jnp.sqrt(sides.weight / whole.weight) * joins.grain[children])
+    members = forest.owner[None] == bid.pair[:, None]
+    leaves = members.sum(-1, dtype=jnp.int32)
+    taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
+    roots = put(forest.roots, kept, whole)
+    return Forest(
+        joins=Joins(
+            nodes=put(joins.nodes, new, whole),
+            parent=jnp.where(taken, new, joins.parent),
+            grain=put(joins.grain, new, grain),
+            children=put(joins.children, made, children),
+            heads=put(joins.heads, made, bid.pair),
+            leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
+        ),
+        made=made + 1,
+        roots=dataclasses.replace(roots, weight=jnp.where(slots == freed, 0, roots.weight)),
+        node=put(forest.node, kept, new),
+        owner=jnp.where(members[1], kept, forest.owner),
+        place=forest.place + jnp.where(members[1], leaves[0], 0),
+        price=jnp.where(slots == freed, jnp.inf, bid.price),
+    )
+
+
+def joined(leaves: Entries, alpha: Array) -> Forest:
+    """Join the valid leaves until one root is left."""
+    slots = jnp.arange(len(leaves.weight), dtype=jnp.int32)
+    nodes = jax.tree.map(lambda field: jnp.concatenate([field, jnp.zeros_like(field)]), leaves)
+    zeros, spare = jnp.zeros_like(slots), 2 * len(slots) - 1
+    none = Joins(
+        nodes=nodes,
+        parent=jnp.full(2 * len(slots), spare, jnp.int32),
+        grain=nodes.radius,
+        children=jnp.stack([zeros, zeros], -1),
+        heads=jnp.stack([zeros, zeros], -1),
+        leaves=zeros,
+    )
+    start = Forest(
+        joins=none,
+        made=jnp.int32(0),
+        roots=leaves,
+        node=slots,
+        owner=slots,
+        place=zeros,
+        price=jnp.where(leaves.valid, jnp.zeros_like(leaves.weight), jnp.inf),
+    )
+    count, step = leaves.valid.sum(dtype=jnp.int32), functools.partial(_join_cheapest, alpha)
+    return loops.while_loop(lambda forest: forest.made < count - 1, step, start)

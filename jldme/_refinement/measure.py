@@ -1,0 +1,103 @@
+"""The pass: every listed entry gets the mean and the moments of all its rows.
+
+Listed entries nest, so each row is counted once, in the piece of the smallest one that holds it.
+The pieces are then joined upwards.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._entries import SPREAD_FAILURE, Entries, join
+from jldme._internal import loops
+from jldme._internal.records import put, record, take
+from jldme._numerics import as_scale, gaussian, usable_rows
+from jldme._refinement.moments import MOST_CUTS, Tiles, filtered_moments
+from jldme._refinement.shortlist import Shortlist
+from jldme._rows.blocks import tile
+from jldme._rows.nearest import nearest_entry, residuals
+
+# Only a piece this much heavier than alpha can hold the inliers and rows to spare.
+_SURPLUS = 1.01
+# A group reaches at least this many spreads beyond its radius, for rows that it has not seen.
+TAIL = 4.0
+
+
+@record
+class Totals:
+    """A pass under way.
+
+    Attributes:
+        pieces: The moments of the blocks so far.
+        rows: How many rows each piece has.
+        usable: How many usable rows there were.
+        starts: Gaussian vectors, one for each turn of the filter and each slot.
+        failure: The chance allowed to one piece's bound in one block.
+        alpha: The honest fraction.
+    """
+
+    pieces: Entries
+    rows: Array
+    usable: Array
+    starts: Array
+    failure: Array
+    alpha: Array
+
+
+def begin_pass(key: Array, listed: Shortlist, alpha: Array, blocks: Array) -> Totals:
+    means, parts = listed.entries.means, (listed.above >= 0).sum(dtype=jnp.int32) + 1
+    return Totals(
+        pieces=jax.tree.map(jnp.zeros_like, listed.entries),
+        rows=jnp.zeros_like(listed.above),
+        usable=jnp.int32(0),
+        starts=gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
+        # An entry's bound fails if that of any of its pieces does, in any block.
+        failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
+        alpha=alpha,
+    )
+
+
+def add_block(listed: Shortlist, totals: Totals, X: Array, count: Array) -> Totals:
+    """The totals after a block of `count` rows, and its padding."""
+    usable, entries = usable_rows(X), listed.entries
+    cell = nearest_entry(X, listed.cells, listed.cells.valid)
+    labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
+    tiling = tile(X, labels, len(entries.weight))
+    labels, real = tiling.labels, tiling.real
+    rows, squares, reached = residuals(tiling.rows, labels[:, None], entries)
+    tiles, scale = Tiles(rows=rows, squares=squares, labels=labels), as_scale(entries.reach)
+    least = _SURPLUS * totals.alpha * count.astype(X.dtype)
+    found = filtered_moments(totals.starts, tiles, real & (reached >= 0), least, totals.failure)
+    pieces = Entries(
+        means=entries.means + scale[:, None] * found.mean,
+        weight=found.count,
+        count=found.count,
+        radius=scale * found.radius,
+        spread=scale * found.spread,
+        bound=scale * found.bound,
+        reach=entries.reach,
+    )
+    return dataclasses.replace(
+        totals,
+        pieces=join(totals.pieces, pieces),
+        rows=totals.rows + found.count.astype(jnp.int32),
+        usable=totals.usable + usable.sum(dtype=jnp.int32),
+    )
+
+
+def end_pass(listed: Shortlist, totals: Totals, n: Array) -> Shortlist:
+    """The list, as the totals of all n rows found it."""
+    parts = jnp.argsort(listed.above < 0)
+
+    def join_upwards(i: Array, entries: Entries) -> Entries:
+        above = listed.above[parts[i]]
+        return put(entries, above, join(take(entries, above), take(entries, parts[i])))
+
+    count = totals.rows.astype(totals.alpha.dtype)
+    pieces = dataclasses.replace(totals.pieces, weight=count / n.astype(count.dtype), count=count)
+    entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, pieces)
+    reach = jnp.maximum(listed.entries.reach, entries.radius + TAIL * entries.spread)
+    entries = dataclasses.replace(entries, reach=reach)
+    return dataclasses.replace(listed, entries=entries, usable=totals.usable)

@@ -1,0 +1,104 @@
+"""The shortlist: one cut of the tree gives the groups, and spare slots take alternatives."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jldme._driver.placement import MOST_ROWS
+from jldme._entries import Entries
+from jldme._internal import loops
+from jldme._internal.records import public_record, record, take
+from jldme._numerics import norm
+from jldme._refinement.tree import MOST, WHOLE, Tree
+
+# A group weighs at least this part of alpha, so that all of them fit in the list.
+_LIGHTEST = 0.5
+# An alternative within this many of its spreads of a listed entry would add nothing.
+_REPEAT = 0.4
+# A part of a group may be a group of its own if it scores this, which parts of a bell seldom do...
+_DOUBT = 1.1
+# ...or if it is one end of a long node. The halves of a round bell stretch it by 0.8.
+_ELONGATED = 1.0
+# Heavy groups may together be one if they score less than this, which is six sigma apart...
+_BEYOND_DOUBT = 3.0
+# ...or stand this much farther from the rest than from each other.
+_CLEARER = 1.25
+# The part of alpha that the lightest alternative weighs.
+_DENSE_END = 0.4
+
+
+@public_record
+class Shortlist:
+    """Some nodes of a tree, one in each slot, with parts before their wholes.
+
+    Attributes:
+        entries: The nodes.
+        group: Which of them are groups. The others are alternatives.
+        above: For each, the slot of the smallest listed node that contains it, or -1.
+        cells: The leaves, which label the rows.
+        piece: For each of those, the slot of the smallest listed node that holds it, or -1.
+        usable: An upper bound on the number of usable rows of X. The pass makes it exact.
+    """
+
+    entries: Entries
+    group: Array
+    above: Array
+    cells: Entries
+    piece: Array
+    usable: Array
+
+
+def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
+    """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
+    weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
+    group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
+    in_doubt = (tree.apart > _DOUBT) | (tree.stretch[tree.parent] > _ELONGATED)
+    light_side, close = tree.lighter < WHOLE * alpha, tree.split < _BEYOND_DOUBT
+    whole = tree.mixed & (light_side | close | (tree.apart > _CLEARER * tree.split))
+    # A light node may be the dense end of a class whose other rows went to a heavy neighbour.
+    least = jnp.where(weight[tree.parent] >= 2 * WHOLE * alpha, _DENSE_END, MOST) * alpha
+    plausible = ((within & in_doubt) | whole) & (weight >= least)
+    return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
+
+
+@record
+class _Picks:
+    """The nodes `listed` so far, and the `merit` of those that are still open."""
+
+    listed: Array
+    merit: Array
+
+
+def choose_nodes(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist:
+    """At most `longest` nodes: the groups, then the alternatives that stand apart best."""
+    nodes, places = tree.nodes, jnp.arange(len(tree.parent), dtype=jnp.int32)
+    group, merit = _merits(tree, alpha)
+
+    def pick(state: _Picks) -> _Picks:
+        best = state.merit.argmax()
+        repeats = ~group & (norm(nodes.means - nodes.means[best][None]) <= _REPEAT * nodes.spread)
+        merit = jnp.where(repeats | (places == best), -jnp.inf, state.merit)
+        return _Picks(listed=state.listed | (places == best), merit=merit)
+
+    def has_room(state: _Picks) -> Array:
+        return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
+
+    listed = loops.while_loop(
+        has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)
+    ).listed
+    # Ties keep their order, which is the order of the joins.
+    chosen = lax.top_k(listed.astype(merit.dtype), slots)[1]
+    slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)
+    # Each step doubles the distance that a pointer has climbed.
+    climb = jnp.where(listed, places, tree.parent)
+    holder = slot[loops.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
+    entries = take(nodes, chosen)
+    return Shortlist(
+        entries=dataclasses.replace(entries, weight=jnp.where(listed[chosen], entries.weight, 0)),
+        group=group[chosen] & listed[chosen],
+        above=jnp.where(listed[chosen], holder[tree.parent[chosen]], -1),
+        cells=take(nodes, slice(len(places) // 2)),
+        piece=holder[: len(places) // 2],
+        usable=jnp.int32(MOST_ROWS),
+    )

@@ -1,0 +1,102 @@
+"""OutputList and DescendCost, in the paper's notation. Every route runs these two loops.
+
+A comment that starts with a bar is the paper's line. The routes differ only in their `parts`, which
+`_routes.py` lists, and `docs/paper.md` gives the reason for each departure from the print.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._internal import loops
+from jldme._internal.messages import report_progress
+from jldme._internal.records import choose, put, record
+from jldme._numerics import total, weighted_mean
+from jldme._search.cores import Cores, Descent, as_core, no_cores
+from jldme._search.parts import Parts, Problem, Solution
+from jldme._search.warm_start import Probes, warm_start
+from jldme._weights import UNIT
+
+
+@record
+class Search:
+    """The list `L` after `q` rounds, the budget `b` that they left, and the warm start's `probes`."""
+
+    L: Cores
+    q: Array
+    b: Array
+    probes: Probes
+
+
+def begin(problem: Problem, probes: Probes) -> Search:
+    # | b_i = 2 / (alpha n), L = {}
+    return Search(L=no_cores(problem), q=jnp.int32(0), b=problem.budget, probes=probes)
+
+
+def output_list(
+    keys: Array, problem: Problem, state: Search, parts: Parts, until: Array | int
+) -> Search:
+    """OutputList(X, alpha), up to round `until`. Each round has a row of keys, and gives one core."""
+
+    def unfinished(state: Search) -> Array:
+        # | while |b|_1 > 0
+        return (total(state.b) >= UNIT) & (state.q < problem.plan.rounds)
+
+    def one_round(state: Search) -> Search:
+        own, left = loops.key_at(keys, state.q), dataclasses.replace(problem, budget=state.b)
+        # | (mu_hat, w_hat) = DescendCost(X, b)
+        found = descend_cost(own[1:], left, state.probes, parts)
+        # | L = L + {mu_hat}
+        L = put(state.L, state.q, as_core(own[0], left, found))
+        # | b = b - w_hat
+        b = found.start.spend(state.b, found.w_hat)
+        probes = found.start.probes_left(problem.X, b, found.mu_hat)
+        state = Search(L=L, q=state.q + 1, b=b, probes=probes)
+        if problem.plan.config.progress:
+            spent = 1 - b.sum() / problem.budget.sum()
+            report_progress(jnp.where(unfinished(state), spent, 1), "search")
+        return state
+
+    return loops.while_loop(lambda s: unfinished(s) & (s.q < until), one_round, state)
+
+
+@record
+class _Iterate:
+    """The `solution` (theta, nu, w_bar, V) after `t` steps, and whether the last was a `success`."""
+
+    solution: Solution
+    t: Array
+    success: Array
+
+
+def descend_cost(keys: Array, problem: Problem, probes: Probes, parts: Parts) -> Descent:
+    """DescendCost(X, b): a sanitizing tuple. There is one key for each step."""
+    approx_cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
+
+    # | (theta_1, nu_1, w_bar_1) = WarmStart(X, alpha)
+    start = warm_start(problem, probes)
+    problem = start.in_sight(problem)
+    # | theta_0 = infinity
+    unsolved = loops.zeros_like_result(approx_cost, keys[0], problem, start.probe, start.root)
+    first = dataclasses.replace(
+        unsolved, probe=start.probe, weights=start.weights, log_cost=unsolved.log_cost + jnp.inf
+    )
+
+    def step(last: _Iterate) -> _Iterate:
+        # | V = the top l eigenspace of sum_i w_bar_i (x_i - nu) (x_i - nu)^T
+        # | pick y_1, ..., y_p from {nu + P_V (x_i - nu)}
+        # | (theta_j, w_bar_j) = ApproxCost(y_j) for all j, and nu = the y_j of least theta_j
+        new = parts.choose_probe(loops.key_at(keys, last.t), problem, last.solution, approx_cost)
+        success = new.log_cost < last.solution.log_cost + problem.log_progress
+        return _Iterate(solution=choose(success, new, last.solution), t=last.t + 1, success=success)
+
+    # | while theta_t <= 0.5 theta_(t-1)
+    state = _Iterate(solution=first, t=jnp.int32(0), success=jnp.array(True))
+    T = loops.while_loop(lambda last: last.success & (last.t < len(keys)), step, state).solution
+
+    # | order the rows by |P_V (x_i - nu_T)|, and let w_hat be the first half of w_bar_T
+    w_hat = parts.remove_weight(T.weights, T.squares)
+    # | mu_hat = nu_T
+    return Descent(mu_hat=weighted_mean(problem.X, w_hat), w_hat=w_hat, last=T, start=start)

@@ -1,0 +1,124 @@
+"""What the parts of a descent are given, what they return, and their protocols."""
+
+import dataclasses
+import math
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jldme._internal.records import public_record
+from jldme._numerics import is_zero, matmul
+from jldme._search.plan import Plan
+
+# In place of a squared length that is out of range. Sums of many such stay finite.
+REMOTE = 1e24
+
+
+@public_record
+class Problem:
+    """What one descent works on.
+
+    Attributes:
+        X: `(n, d)` rows. Those without budget may hold anything, NaN included.
+        budget: `(n,)`, the paper's b, with a sum of at least 1.
+        rank: The rank of the cost, the paper's l. It may be traced.
+        guess: The random block that rough searches for eigenvectors start from.
+        plan: The static sizes. Its contents are private.
+    """
+
+    X: Array
+    budget: Array
+    rank: Array
+    guess: Array
+    plan: Plan = dataclasses.field(metadata={"static": True})
+
+    @property
+    def log_progress(self) -> float:
+        """A step counts if it changes the logarithm of the cost by this negative amount."""
+        return math.log(self.plan.progress)
+
+
+@public_record
+class Solution:
+    """A probe, its cost, and the rows as seen from it. Lengths are over the root of the cost.
+
+    Attributes:
+        probe: `(d,)`, the paper's nu.
+        log_cost: The logarithm of its cost theta, which may itself overflow. Infinite at the start
+            of a descent.
+        weights: `(n,)`, the paper's w-bar: of mass 1, within budget, and of that cost.
+        basis: `(d, r)`. Its columns span the top subspace V, or are zero. If all are zero, V is
+            the whole space.
+        coordinates: `(n, r)`, the rows about the probe in that basis.
+        outside: `(n,)`, what each row adds to a cost beyond those coordinates, at the least.
+        scores: `(n,)`, `(x - nu)^T M (x - nu)` for some matrix M in the Fantope.
+    """
+
+    probe: Array
+    log_cost: Array
+    weights: Array
+    basis: Array
+    coordinates: Array
+    outside: Array
+    scores: Array
+
+    @property
+    def whole(self) -> Array:
+        """Whether V is the whole space."""
+        return is_zero(self.basis)
+
+    @property
+    def squares(self) -> Array:
+        """`(n,)`, the squared lengths by which weight is removed."""
+        return jnp.square(self.coordinates).sum(-1) + self.outside
+
+    def project(self, row: Array) -> Array:
+        """The `(d,)` point `nu + P_V (row - nu)`."""
+        point = self.probe + matmul(self.basis, matmul(row - self.probe, self.basis))
+        # Near the largest float the products overflow.
+        return jnp.where(self.whole | ~jnp.isfinite(point).all(), row, point)
+
+
+class CostRule(Protocol):
+    """ApproxCost: `rule(key, problem, probe, log_ceiling)` gives the `Solution` at a `(d,)` probe.
+
+    It looks for the cheapest unit of weight within the problem's budget. It may give up once it has
+    shown that the cost is not far below `exp(log_ceiling)`.
+    """
+
+    def __call__(
+        self, key: Array, problem: Problem, probe: Array, log_ceiling: Array, /
+    ) -> Solution: ...
+
+
+class ProbeRule(Protocol):
+    """One step of a descent: `rule(key, problem, current, cost)` gives the best `Solution` it finds.
+
+    It solves other probes with the `CostRule`. The descent stops unless one is cheaper than `current`
+    by `problem.log_progress`. So the guarantee needs this rule to find a much cheaper probe whenever
+    an honest row gives one. In the first step `current` has an infinite cost and no V.
+    """
+
+    def __call__(
+        self, key: Array, problem: Problem, current: Solution, cost: CostRule, /
+    ) -> Solution: ...
+
+
+class RemovalRule(Protocol):
+    """`rule(weights, squares)` gives the `(n,)` part of the unit `weights` to take out of the budget.
+
+    `squares` are the rows' squared lengths about the probe, over the cost. The search needs a mass of
+    at least 1/2, and the guarantee needs no row to be far beyond the median.
+    """
+
+    def __call__(self, weights: Array, squares: Array, /) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """The three rules that a descent is made of."""
+
+    cost: CostRule
+    choose_probe: ProbeRule
+    remove_weight: RemovalRule

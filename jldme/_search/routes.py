@@ -1,0 +1,91 @@
+"""The parts that each route gives to the paper's loops, and how a search is set up."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jldme._alpha import rank_for
+from jldme._internal.records import record
+from jldme._numerics import gaussian
+from jldme._search.costs import certified_cost, printed_cost, rough_cost, trace_cost
+from jldme._search.parts import Parts, Problem, Solution
+from jldme._search.plan import Plan
+from jldme._search.probes import cheapest_probe, probe_at_mean, probe_by_bounds
+from jldme._search.removal import nearer_half, within_twice_the_median
+from jldme._search.warm_start import Probes, draw_probes
+
+ROUTES = {
+    "printed": Parts(printed_cost, cheapest_probe, nearer_half),
+    "paper": Parts(certified_cost, probe_by_bounds, nearer_half),
+    "fast": Parts(rough_cost, probe_by_bounds, within_twice_the_median),
+}
+# The fast route, where the rank is so near d that no solver is needed.
+BY_TRACE = Parts(trace_cost, probe_at_mean, within_twice_the_median)
+
+
+def _checked(name: str, rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's rule, refused if its result has the wrong form."""
+
+    def call(*arguments: Any) -> Any:
+        result = rule(*arguments)
+        if name != "remove_weight":
+            if not isinstance(result, Solution):
+                raise TypeError(
+                    f"Config.{name} must return a Solution. Make one by stages.evaluate."
+                )
+            return result
+        weights = arguments[0]
+        if getattr(result, "shape", None) != weights.shape:
+            raise TypeError(
+                f"Config.{name} must return an array of the weights' shape {weights.shape}."
+            )
+        return result.astype(weights.dtype)
+
+    return call
+
+
+def parts_for(plan: Plan) -> Parts:
+    """The route's parts, with the user's in their place."""
+    usual = BY_TRACE if plan.cost_is_trace else ROUTES[plan.config.route]
+    own = {name: _checked(name, rule) for name, rule in plan.own_parts.items()}
+    return dataclasses.replace(usual, **own)
+
+
+@record
+class Setup:
+    """What a search starts from, beside the rows.
+
+    Attributes:
+        budget: Each row's.
+        rank: That of the cost.
+        guess: The block that rough searches for eigenvectors start from.
+        probes: The warm start's.
+        keys: A row of them for each round.
+        gaussian: `(d,)`, from which the cores' spreads are found.
+    """
+
+    budget: Array
+    rank: Array
+    guess: Array
+    probes: Probes
+    keys: Array
+    gaussian: Array
+
+    def problem(self, X: Array, plan: Plan) -> Problem:
+        return Problem(X=X, budget=self.budget, rank=self.rank, guess=self.guess, plan=plan)
+
+
+def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Setup:
+    # Every call of the generator is costly to compile, so all keys come from one.
+    keys = jax.random.split(key, 2 + plan.first_probes + plan.rounds * (plan.steps + 1))
+    return Setup(
+        budget=budget,
+        rank=rank_for(alpha, plan.dim),
+        guess=plan.kernel("rough").first_guess(keys[0], X.dtype),
+        probes=draw_probes(keys[2 : 2 + plan.first_probes], X, budget),
+        keys=keys[2 + plan.first_probes :].reshape(plan.rounds, -1),
+        gaussian=gaussian(keys[1], X.shape[1:], X.dtype),
+    )

@@ -5,6 +5,7 @@ Only the sample and the pass read X. The other stages have fixed sizes, and take
 
 import dataclasses
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from jax import Array
 
 from jldme._alpha import SLACK, alpha_faults, rank_for
 from jldme._candidates import Candidates, pack
-from jldme._driver.placement import Rows, all_rows, fetch, first_rows
+from jldme._driver.padding import cut
 from jldme._driver.programs import compile_ahead, compiled, compiled_briefly, in_stretches
+from jldme._driver.streamed import all_rows, first_rows, streamed
 from jldme._entries import Entries
 from jldme._numerics import usable_rows
 from jldme._reductions import span
@@ -25,7 +27,8 @@ from jldme._refinement.measure import add_block, begin_pass, end_pass
 from jldme._refinement.scores import measured
 from jldme._refinement.shortlist import Shortlist, choose_nodes
 from jldme._refinement.tree import grow
-from jldme._rows.blocks import cut, fold
+from jldme._rows.dense import Dense
+from jldme._rows.interface import Rows
 from jldme._rows.sparse import Sparse
 from jldme._search import paper
 from jldme._search.cores import Cores, summarise, with_earlier
@@ -54,17 +57,17 @@ def way_of_the_data(
 
 
 def decode(
-    key: Array, X: Rows | Sparse, alpha: Array, earlier: Candidates | None = None, *, plan: Plan
+    key: Array, X: Rows, alpha: Array, earlier: Candidates | None = None, *, plan: Plan
 ) -> Candidates:
     """The list. It is found in subspaces if the rows are sparse, and in their span if they are few.
 
     The cores may take their means from an `earlier` list, unless the span is taken.
     """
-    if isinstance(X, Sparse):
-        return in_turns(decode, key, X, alpha, plan)
+    if X.matrix_free:
+        return in_turns(decode, key, cast(Sparse, X), alpha, plan)
     width = span.span_width(len(X), plan) if plan.fast else None
     if width:
-        rows, narrow = all_rows(X, alpha.dtype, width), dataclasses.replace(plan, dim=width)
+        rows, narrow = all_rows(X, alpha.dtype, width).values, dataclasses.replace(plan, dim=width)
         key, frame, coordinates = _factor(key, rows, width=width, units=plan.units)
         return _lift(frame, rows, decode(key, first_rows(coordinates, len(X)), alpha, plan=narrow))
     stages = functools.partial(way_of_the_data, alpha=alpha, plan=plan)
@@ -75,7 +78,8 @@ def decode(
 def draw_sample(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> SearchSample:
     n = jax.device_put(np.int32(len(X)))
     places = _places(key, n, size=plan.sample_size(len(X)))
-    return SearchSample(rows=fetch(X, places, alpha.dtype), n=n, alpha=alpha, plan=plan)
+    drawn = cast(Dense, streamed(X).sample(places, alpha.dtype))
+    return SearchSample(rows=drawn.values, n=n, alpha=alpha, plan=plan)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
@@ -91,16 +95,15 @@ def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
 
 def measure(key: Array, X: Rows, sample: SearchSample, listed: Shortlist) -> Shortlist:
     size, dtype = len(sample.rows), sample.rows.dtype
-    blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
+    blocks = cut(
+        X, wanted=_SAMPLES_IN_A_BLOCK * size, least=size, progress=sample.plan.config.progress
+    )
     totals = _begin_pass(key, listed, sample.alpha, np.int32(blocks.count))
-    totals, _ = fold(
-        lambda *block: (_add_block(listed, *block), None),
+    totals, _ = streamed(X).fold(
+        lambda totals, x, count: (_add_block(listed, totals, x.values, count), None),
         totals,
-        X,
         blocks,
-        dtype=dtype,
-        least=size,
-        progress=sample.plan.config.progress,
+        dtype,
     )
     return _end_pass(listed, totals, np.int32(len(X)))
 

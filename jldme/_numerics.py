@@ -2,10 +2,11 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -15,33 +16,35 @@ from jldme._internal.loops import CACHE
 _RUN = 8
 
 
-class MatrixFree(abc.ABC):
-    """`(n, d)` rows that are known by their products."""
+class ImplicitMatrix(abc.ABC):
+    """An `(n, d)` matrix that is known by its products. `matmul` takes one on either side."""
 
-    shape: tuple[int, int]
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> Any: ...
 
     @abc.abstractmethod
-    def times(self, block: Array) -> Array:
-        """The product with `(d, c)` columns."""
+    def matmul(self, block: Array) -> Array:
+        """`matrix @ block`, for a `(d, c)` block."""
 
     @abc.abstractmethod
-    def transposed_times(self, block: Array) -> Array:
-        """The transpose's product with `(n, c)` columns."""
+    def rmatmul(self, weights: Array) -> Array:
+        """`weights @ matrix`, for `(n,)` or `(c, n)` weights."""
 
-    @abc.abstractmethod
-    def total(self, weights: Array) -> Array:
-        """The `(d,)` sum of the rows under `(n,)` weights."""
+
+Matrix: TypeAlias = Array | ImplicitMatrix
 
 
 def matmul(a: Any, b: Any) -> Array:
     """`a @ b` in full precision; accelerators would otherwise round to TF32 or bfloat16."""
-    if isinstance(a, MatrixFree):
-        return a.times(b)
-    if isinstance(b, MatrixFree):
-        return b.total(a) if a.ndim == 1 else b.transposed_times(a.T).T
+    if isinstance(a, ImplicitMatrix):
+        return a.matmul(b)
+    if isinstance(b, ImplicitMatrix):
+        return b.rmatmul(a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -79,19 +82,14 @@ def largest_usable(dtype: Any) -> float:
     return float(jnp.finfo(dtype).max) / 4
 
 
-def usable_rows(X: Any) -> Array:
-    """Rows that are finite, and not too large for that."""
-    if hasattr(X, "usable"):
-        return X.usable
+def usable_rows(X: Array) -> Array:
+    """Which rows are finite, and not too large for that."""
     return (jnp.abs(X) <= largest_usable(X.dtype)).all(-1)
 
 
-def distances(X: Any, points: Array) -> Array:
-    """`(n, k)`, from rows to `(k, d)` points by exact differences. Infinite for an unusable row."""
-    if hasattr(X, "distances"):
-        return X.distances(points)
-    lengths = lax.map(lambda point: norm(X - point[None]), points).T
-    return jnp.where(usable_rows(X)[:, None], lengths, jnp.inf)
+def unusable(dtype: Any) -> Any:
+    """A value that makes its row unusable, and so stands for no row. NaN would upset `debug_nans`."""
+    return np.finfo(dtype).max
 
 
 def product_error(rows: Any) -> float:

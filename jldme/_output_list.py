@@ -49,7 +49,7 @@ def output_list(
         >>> found.means.shape, data.error(found.means) < 0.1
         ((20, 16), True)
     """
-    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=True)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
     plan = make_plan(config, alpha, floor, X.shape[1])
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
     checks.raise_for_bad_input(result.status)

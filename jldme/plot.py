@@ -68,7 +68,8 @@ def plot_candidates(
     """
     if is_sparse(X):
         raise TypeError("X must be dense for a plot. Pass X[:500].todense(), or other such rows.")
-    X = rows_for(candidates, X, "X")
+    X = checks.as_array(X, "X")
+    rows_for(candidates, X, "X")
     size = int(candidates.size)
     if not size:
         raise ValueError(f"candidates is empty. {jldme.Status(int(candidates.status)).message}")

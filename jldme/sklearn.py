@@ -8,13 +8,14 @@ import numpy as np
 
 import jldme
 from jldme._alpha import SLACK
+from jldme._driver.padding import cut
 from jldme._driver.placement import on_device
 from jldme._driver.programs import compiled
+from jldme._driver.streamed import dense_rows
 from jldme._inputs import checks
 from jldme._inputs.containers import missing_as_nan
 from jldme._inputs.sparse import from_sparse, is_sparse
 from jldme._inputs.stores import Stored
-from jldme._rows.blocks import cut
 from jldme._rows.sparse import Sparse
 
 try:
@@ -85,7 +86,7 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         if is_sparse(X) and not hasattr(X, "tocsr"):
             rows = X
         elif Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
-            rows = checks.as_queries(X, "X")
+            rows = checks.as_array(X, "X")
         else:
             rows = check_array(
                 missing_as_nan(X),
@@ -128,8 +129,9 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         if isinstance(X, Sparse):
             distances = _distances(X, on_device(self.cluster_centers_, X.dtype))
             return np.where(jax.device_get(X.usable)[:, None], np.asarray(distances, float), np.nan)
+        # Dense rows are measured on the host, in float64 whatever JAX's mode.
         X = jax.device_get(X)
-        blocks = (X[places].astype(np.float64) for places in cut(X).places(len(X)))
+        blocks = (X[places].astype(np.float64) for places in cut(dense_rows(X)).places(len(X)))
         return np.vstack([cdist(rows, self.cluster_centers_) for rows in blocks])
 
     def select(self, trusted: Any) -> int:

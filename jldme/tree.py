@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jldme import _output_list
 from jldme._applications import _assign, _select
@@ -21,14 +21,15 @@ from jldme._candidates import Candidates
 from jldme._certificate import _api as _certificate
 from jldme._certificate._stages import Certificate
 from jldme._config import DEFAULT, Config
-from jldme._driver.placement import Rows, all_rows, on_device
+from jldme._driver.placement import on_device
+from jldme._driver.streamed import all_rows, dense_rows
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
 from jldme._inputs.trees import Layout, flatten, take_rows
-from jldme._numerics import norm, usable_rows
 from jldme._robust_mean import _api as _robust_mean
 from jldme._robust_mean._stages import RobustMean
+from jldme._rows.interface import DeviceRows
 
 __all__ = ["assign", "certify", "output_list", "robust_mean", "select", "select_mean"]
 
@@ -86,22 +87,18 @@ def robust_mean(
     return dataclasses.replace(found, mean=_as_tree(found.mean, X, rows, layout))
 
 
-def _as_tree(means: Array, X: Any, rows: Rows, layout: Layout) -> Any:
+def _as_tree(means: Array, X: Any, rows: Any, layout: Layout) -> Any:
     """One mean or several as a tree like X, with the bookkeeping of the nearest of its rows."""
     others = layout.bookkeeping(X)
     if others:
-        nearest = in_one_program(means, all_rows(rows, means.dtype), function=_nearest_rows)
+        rows = all_rows(dense_rows(rows), means.dtype)
+        nearest = in_one_program(means, rows, function=_nearest_rows)
         others = [take_rows(leaf, nearest) for leaf in others]
     return layout.unflatten(means, others)
 
 
-def _nearest_rows(means: Array, X: Array) -> Array:
-    usable = usable_rows(X)
-
-    def nearest(mean: Array) -> Array:
-        return jnp.where(usable, norm(X - mean[None]), jnp.inf).argmin()
-
-    return lax.map(nearest, means) if means.ndim == 2 else nearest(means)
+def _nearest_rows(means: Array, X: DeviceRows) -> Array:
+    return X.distances(jnp.atleast_2d(means)).argmin(0).reshape(means.shape[:-1])
 
 
 def _flat(candidates: Candidates, rows: Any, name: str) -> tuple[Candidates, Any]:

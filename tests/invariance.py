@@ -136,6 +136,17 @@ def cases(seed, n, d, alpha):
         yield name, case
 
 
+class Store:
+    """Rows that can be read only by slices, like a data set in a file."""
+
+    def __init__(self, X):
+        self.rows, self.shape, self.dtype = X, X.shape, X.dtype
+
+    def __getitem__(self, index):
+        assert isinstance(index, slice)
+        return self.rows[index]
+
+
 def as_sparse(X, stored=STORED):
     """A CSR matrix with explicit zeros up to a common count."""
     X = sparse.coo_array(X, dtype=np.float32)

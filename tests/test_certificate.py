@@ -12,7 +12,7 @@ import pytest
 import jldme
 from jldme import Status
 from jldme._certificate import _cells, _isolation, _radius
-from jldme._rows import blocks
+from jldme._driver import padding
 from jldme._search.sample import sample_places
 from jldme.datasets import ATTACKS, contaminated
 
@@ -133,7 +133,7 @@ def test_rounding_to_float32_is_allowed_for(key):
 
 
 def test_blocks_under_vmap_and_from_a_file(key, monkeypatch, tmp_path):
-    monkeypatch.setattr(blocks, "_USUAL", 1)
+    monkeypatch.setattr(padding, "_USUAL_BLOCK", 1)
     data = contaminated(0, 4999, 3, 0.5)
     np.save(tmp_path / "rows.npy", data.X)
     means = np.float32([data.X[~data.inlier].mean(0), data.mean])

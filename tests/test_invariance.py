@@ -25,17 +25,6 @@ LIMIT = 0.2
 PICK_LIMIT = 1.0
 
 
-class Store:
-    """Rows that can be read only by slices, like a data set in a file."""
-
-    def __init__(self, X):
-        self.rows, self.shape, self.dtype = X, X.shape, X.dtype
-
-    def __getitem__(self, index):
-        assert isinstance(index, slice)
-        return self.rows[index]
-
-
 def as_tree(X):
     return {"a": X[:, :6].reshape(-1, 2, 3), "b": X[:, 6:]}
 
@@ -80,7 +69,7 @@ FORMS = {
     "sparse, traced": Form(*SPARSE, as_bcsr, traced=True),
     "tree": Form(*TALL, as_tree),
     "wide tree": Form(*WIDE, as_tree),
-    "streamed": Form(*TALL, Store),
+    "streamed": Form(*TALL, invariance.Store),
 }
 forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 

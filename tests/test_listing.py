@@ -13,11 +13,11 @@ from sklearn.metrics import adjusted_rand_score
 import jldme
 from jldme import stages
 from jldme._refinement.cells import settle
-from jldme._refinement.moments import MOST_CUTS, Tiles, filtered_moments
+from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.scores import measured, widest
 from jldme._refinement.tree import grow
-from jldme._rows.blocks import tile
 from jldme._rows.nearest import nearest_entry
+from jldme._rows.tiles import tile
 
 
 def test_the_tree_is_wards():
@@ -127,10 +127,8 @@ def test_moments_match_numpy_once_a_hidden_group_is_cut(key):
 
     @jax.jit
     def program(X, labels, starts):
-        tiling = tile(X, labels, 3)
-        rows, labels, real = tiling.rows, tiling.labels, tiling.real
-        tiles = Tiles(rows=rows, squares=(rows**2).sum(-1), labels=labels)
-        return filtered_moments(starts, tiles, real, 500.0, 1e-3)
+        tiles = tile(X, labels, 3)
+        return filtered_moments(starts, tiles, (tiles.rows**2).sum(-1), 500.0, 1e-3)
 
     found = program(X, labels, jax.random.normal(key, (MOST_CUTS, 3, 30)))
     for cell in range(3):

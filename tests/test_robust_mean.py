@@ -8,8 +8,8 @@ import pytest
 
 import jldme
 from jldme import Status
+from jldme._driver import padding
 from jldme._robust_mean import _filter, _stages
-from jldme._rows import blocks
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 
@@ -147,7 +147,7 @@ def test_the_filter_reaches_the_honest_variance_within_its_allowance(key, attack
 
 def test_rows_that_the_sample_misses_cannot_move_the_mean(key, monkeypatch, tmp_path):
     """A sorted file of several blocks, with a few remote rows and a small gang."""
-    monkeypatch.setattr(blocks, "_USUAL", 2**18)
+    monkeypatch.setattr(padding, "_USUAL_BLOCK", 2**18)
     X = np.random.default_rng(0).standard_normal((100_001, 16), np.float32)
     X[-20_000:, 0] += 8
     X[-20_005:-20_000] = np.float32([1e2, 1e3, 1e5, 1e20, np.nan])[:, None]

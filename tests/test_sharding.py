@@ -20,14 +20,13 @@ largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
 assert largest < X.size / 2, "a device holds much more than its shard"
 assert data.error(program(key, X).means) <= 0.02
 
-from jldme._rows import blocks
+from jldme._rows import blocks, dense, tiles
 def first_column(X):
-    def step(state, rows, count):
-        tiles = blocks.tile(rows, jax.numpy.zeros(len(rows), "i4"), 1)
-        places = jax.numpy.where(tiles.real, tiles.places, len(rows))
-        return state, jax.numpy.zeros(len(rows)).at[places].set(tiles.rows[..., 0])
-    three = blocks.Blocks(lanes=4, count=3, length=7000)
-    return blocks.fold(step, 0, X, three, dtype=X.dtype, least=1, progress=False)[1]
+    def step(state, block, count):
+        tiled = tiles.tile(block.values, jax.numpy.zeros(len(block), "i4"), 1)
+        return state, tiled.by_row(tiled.rows[..., 0], len(block))
+    three = blocks.Blocks(lanes=4, count=3, length=7000, size=28_000)
+    return dense.Dense(values=X).fold(step, 0, three, X.dtype)[1]
 run = jldme._driver.transforms.in_one_program
 assert (jax.device_get(run(X, function=first_column)) == data.X[:, 0]).all(), "a row has moved"
 """
@@ -76,11 +75,11 @@ assert (jldme.assign(found, pinned) == results[1]).all()
 assert data.error(found.means) <= 0.05
 
 # Rows on one device are tiled as one lane, however many devices there are.
-from jldme._rows.blocks import cut
+from jldme._rows.dense import Dense
 lanes = []
 mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
 for rows in (X, jax.device_put(X, jax.NamedSharding(mesh, jax.P("rows")))):
-    jax.jit(lambda X: lanes.append(cut(X).lanes))(rows)
+    jax.jit(lambda X: lanes.append(Dense(values=X).lanes))(rows)
 assert lanes == [1, 2], lanes
 """
 PROGRAMS = {

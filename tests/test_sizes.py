@@ -15,8 +15,9 @@ import pytest
 import jldme
 from jldme import Config, Status
 from jldme._driver import programs
+from jldme._driver.padding import cut
+from jldme._driver.streamed import Streamed
 from jldme._reductions.span import factor, lift
-from jldme._rows.blocks import cut
 from jldme.sklearn import ListDecoder
 
 HEAVY = ("_set_up", "_output_list", "_summarise", "_settle", "_choose", "cover")
@@ -129,9 +130,9 @@ jldme.output_list(jax.random.key(0), np.eye(8, dtype="f4"), 0.5)
 def test_blocks_hold_every_row_once_and_little_padding():
     rng = np.random.default_rng(0)
     for n, d in zip(rng.integers(300_000, 10**6, 30), rng.integers(1, 2000, 30), strict=True):
-        blocks = cut(jax.ShapeDtypeStruct((int(n), int(d)), "f4"))
+        blocks = cut(Streamed(values=jax.ShapeDtypeStruct((int(n), int(d)), "f4")))
         np.testing.assert_array_equal(np.sort(np.hstack(list(blocks.places(n)))), np.arange(n))
-        assert n <= blocks.count * blocks.padded_size(d, 1) <= max(1.26 * n, min(2 * n, 2**23 / d))
+        assert n <= blocks.count * blocks.size <= max(1.26 * n, min(2 * n, 2**23 / d))
 
 
 def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):

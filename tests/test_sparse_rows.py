@@ -29,7 +29,7 @@ def untidy(seed, dtype=np.float32):
 
 @jax.jit
 def both_ways(X):
-    return X.times(jnp.eye(D)), X.transposed_times(jnp.eye(N)).T, X.usable
+    return X.matmul(jnp.eye(D)), X.rmatmul(jnp.eye(N)), X.usable
 
 
 def assert_holds(X, dense):
@@ -140,7 +140,7 @@ def test_offsets_are_the_centred_rows(offset):
     @jax.jit
     def products(X):
         z = Offsets.of(X, *map(jnp.asarray, (labels, centres, scales)))
-        return z.times(right), z.transposed_times(left), z.total(jnp.asarray(left[:, 0]))
+        return z.matmul(right), z.rmatmul(left.T).T, z.rmatmul(jnp.asarray(left[:, 0]))
 
     expected = truth @ right, truth.T @ left, left[:, 0] @ truth
     for ours, theirs in zip(products(as_rows(sparse.csr_array(dense))), expected, strict=True):
@@ -150,7 +150,7 @@ def test_offsets_are_the_centred_rows(offset):
 def test_a_long_column_is_summed_without_drift():
     n = 200_000
     matrix = sparse.csr_array((np.full(n, 0.1, "f"), np.zeros(n, int), np.arange(n + 1)), (n, D))
-    total = jax.jit(Sparse.total)(as_rows(matrix), np.ones(n, "f"))
+    total = jax.jit(Sparse.rmatmul)(as_rows(matrix), np.ones(n, "f"))
     np.testing.assert_allclose(total[0], n * 0.1, rtol=1e-5)
 
 

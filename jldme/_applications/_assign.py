@@ -3,20 +3,18 @@
 from functools import partial
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._driver.placement import on_device, place_of, working_dtype
+from jldme._driver.padding import cut
+from jldme._driver.placement import working_dtype
 from jldme._driver.programs import is_direct
+from jldme._driver.streamed import streamed
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.lists import rows_for
-from jldme._rows.blocks import cut, stream
-from jldme._rows.nearest import labels_of
-from jldme._rows.sparse import Sparse
+from jldme._rows.interface import DeviceRows
 
 
 def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array:
@@ -41,12 +39,14 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
     X = rows_for(candidates, X, "X")
     checks.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
-    label = partial(in_one_program, function=labels_of, lockstep=config.vectorize)
-    if isinstance(X, Sparse):
-        return label(*lax.stop_gradient((candidates, X.astype(dtype))))
+    label = partial(in_one_program, function=_labels, lockstep=config.vectorize)
     if not is_direct(candidates, X):
-        return label(*lax.stop_gradient((candidates, on_device(X, dtype))))
-    labels = np.empty(len(X), np.int32)
-    for places, rows in stream(X, cut(X), dtype, progress=config.progress):
-        labels[places] = jax.device_get(label(candidates, rows))[: len(places)]
-    return jax.device_put(labels, place_of(X, candidates.means))
+        return label(*lax.stop_gradient((candidates, X.load(dtype))))
+    blocks = cut(X, progress=config.progress)
+    return streamed(X).fold(lambda _, x, count: (None, label(candidates, x)), None, blocks, dtype)[
+        1
+    ]
+
+
+def _labels(candidates: Candidates, X: DeviceRows) -> Array:
+    return X.labels(candidates)

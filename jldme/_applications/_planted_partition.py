@@ -22,8 +22,9 @@ from jldme._inputs.sparse import from_sparse
 from jldme._inputs.stores import Stored
 from jldme._internal import loops
 from jldme._internal.records import public_record
-from jldme._numerics import divide, matmul, norm
-from jldme._rows.sparse import Sparse
+from jldme._numerics import divide, matmul
+from jldme._rows.dense import Dense
+from jldme._rows.interface import DeviceRows
 from jldme._search.plan import make_plan
 from jldme._status import Status, first_failure
 
@@ -55,14 +56,14 @@ def _from_networkx(graph: Any) -> Any:
     return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=None) > 0
 
 
-def _as_adjacency(adjacency: Any, alpha: float) -> Array | Sparse:
+def _as_adjacency(adjacency: Any, alpha: float) -> DeviceRows:
     if isinstance(adjacency, getattr(sys.modules.get("networkx"), "Graph", ())):
         adjacency = _from_networkx(adjacency)
     adjacency = from_sparse(adjacency, "adjacency", alpha)
-    if not isinstance(adjacency, Sparse):
+    if not isinstance(adjacency, DeviceRows):
         whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
         whole = whole.todense() if hasattr(whole, "todense") else whole
-        adjacency = checks.as_floats(whole, "adjacency", ("n", "n"))
+        adjacency = Dense(values=checks.as_floats(whole, "adjacency", ("n", "n")))
     if adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(
             f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
@@ -177,11 +178,10 @@ def _read_sets(
 
 
 def _sets_from(
-    means: Array, valid: Array, adjacency: Array | Sparse, alpha: Array, rates: Any
+    means: Array, valid: Array, adjacency: DeviceRows, alpha: Array, rates: Any
 ) -> tuple[Array, Array]:
     """Each entry's set, as read and as re-estimated from its own rows, and which are new."""
-    if not isinstance(adjacency, Sparse):
-        adjacency = jnp.where(jnp.isfinite(adjacency), adjacency, 0)
+    adjacency = adjacency.only(adjacency.usable)
 
     def reestimate(_: int, sets: Array) -> Array:
         return _read_sets(matmul(_shares(sets, means.dtype), adjacency), adjacency, alpha, rates)
@@ -195,19 +195,16 @@ def _sets_from(
 
 
 @compiled
-def _of_length_one(adjacency: Array | Sparse) -> Array | Sparse:
+def _of_length_one(adjacency: DeviceRows) -> DeviceRows:
     """Degrees in real graphs vary so widely that the quiet vertices would be the tightest group.
 
     Planted rows are alike in length, so in the model this only changes the two levels' scale.
     """
-    if isinstance(adjacency, Sparse):
-        adjacency = adjacency.over(adjacency.sizes)
-        return adjacency.over(jnp.sqrt(adjacency.squares()))
-    return divide(adjacency, norm(adjacency)[:, None])
+    return adjacency.normalised()
 
 
 def _planted_sets(
-    found: Candidates, adjacency: Array | Sparse, alpha: Array, rates: Any
+    found: Candidates, adjacency: DeviceRows, alpha: Array, rates: Any
 ) -> PlantedSets:
     sets, new = _sets_from(found.means, found.valid, adjacency, alpha, rates)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))

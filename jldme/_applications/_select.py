@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._candidates import Candidates
-from jldme._driver.placement import all_rows, on_device, working_dtype
+from jldme._driver.placement import on_device, working_dtype
 from jldme._driver.programs import compiled
+from jldme._driver.streamed import all_rows
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.lists import rows_for
-from jldme._numerics import as_scale, distances, norm, usable_rows
-from jldme._rows.sparse import Sparse
+from jldme._numerics import as_scale, norm
+from jldme._rows.interface import DeviceRows
 
 
 def select(candidates: Candidates, trusted: Any) -> Array:
@@ -40,8 +41,7 @@ def select(candidates: Candidates, trusted: Any) -> Array:
     """
     trusted = rows_for(candidates, trusted, "trusted")
     dtype = working_dtype(candidates.means.dtype)
-    rows = trusted.astype(dtype) if isinstance(trusted, Sparse) else all_rows(trusted, dtype)
-    arguments = candidates.means, candidates.valid, rows
+    arguments = candidates.means, candidates.valid, all_rows(trusted, dtype)
     index, any_usable = in_one_program(*lax.stop_gradient(arguments), function=_tournament)
     if not checks.is_traced(any_usable) and not jax.device_get(any_usable):
         raise ValueError("trusted has no finite row within range. Pass at least one clean row.")
@@ -72,9 +72,9 @@ def entry_or_nan(means: Array, index: Array) -> Array:
     return jnp.where(index >= 0, means[index], jnp.nan)
 
 
-def _tournament(means: Array, valid: Array, trusted: Array | Sparse) -> tuple[Array, Array]:
-    means, usable = jnp.where(valid[:, None], means, 0), usable_rows(trusted)
-    count, lengths = usable.sum(), distances(trusted, means).T
+def _tournament(means: Array, valid: Array, trusted: DeviceRows) -> tuple[Array, Array]:
+    means, usable = jnp.where(valid[:, None], means, 0), trusted.usable
+    count, lengths = usable.sum(), trusted.distances(means).T
 
     def farthest_victor(j: Array) -> Array:
         # A row lies `(a^2 - b^2) / (2 gap)` beyond the midpoint, at distances a and b from the ends.

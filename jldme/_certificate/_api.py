@@ -10,11 +10,10 @@ from jldme._candidates import Candidates
 from jldme._certificate import _sparse, _stages
 from jldme._certificate._stages import Certificate, Listed, Settings
 from jldme._config import DEFAULT, Config
-from jldme._driver.placement import Rows, as_working, is_wide, on_device, working_dtype
+from jldme._driver.placement import as_working, is_wide, on_device, working_dtype
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
-from jldme._rows.sparse import Sparse
 from jldme._search.plan import make_plan
 
 FAILURE, REFERENCES = 1e-3, 256
@@ -24,14 +23,14 @@ _FEWEST_REFERENCES = 32
 _LEAST_FAILURE = 1e-20
 
 
-def _as_means(found: Any, d: int) -> Rows:
+def _as_means(found: Any, d: int) -> Any:
     if isinstance(found, Candidates):
         check_candidates(found)
         check_single(found)
         found = found.means
     if getattr(found, "shape", None) == (0, d):
         return np.full((1, d), np.inf, np.float32)
-    means = checks.as_queries(found, "found")
+    means = checks.as_array(found, "found")
     checks.check_columns(means, "found", d, "X")
     return means
 
@@ -109,7 +108,7 @@ def certify(
         >>> data.error(found.means) < float(certificate.radius) / data.sigma < 2
         True
     """
-    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=True)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
     means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
     plan, dtype = make_plan(config, alpha, floor, X.shape[1]), working_dtype(X.dtype)
     if references is not None:
@@ -119,7 +118,7 @@ def certify(
     settings = Settings(plan, references, failure, float(np.finfo(dtype).eps) * rounded)
     listed = _as_listed(found, on_device(means, dtype))
     arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
-    stages = _sparse.certify if isinstance(X, Sparse) else _stages.certify
+    stages = _sparse.certify if X.matrix_free else _stages.certify
     result = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
     checks.raise_for_bad_input(result.status)
     return result

@@ -1,5 +1,6 @@
 """Rows about their entries, and what each entry's cell holds."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,9 +10,8 @@ from jax import Array
 from jldme._entries import Entries
 from jldme._internal.records import record
 from jldme._numerics import matmul, usable_rows
-from jldme._refinement.moments import cell_sums
-from jldme._rows.blocks import tile
 from jldme._rows.nearest import nearest_entry
+from jldme._rows.tiles import Tiles, cell_sums, tile
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 
@@ -37,29 +37,6 @@ class Centres:
         return jnp.clip(offsets, -HORIZON, HORIZON)
 
 
-@record
-class Cells:
-    """Usable rows in tiles, each of a single cell.
-
-    Attributes:
-        offsets: `(tiles, length, d)`; zero where there is no row.
-        labels: Each tile's entry, or -1.
-        real: `(tiles, length)`, where there is a row.
-        places: Which row that is.
-    """
-
-    offsets: Array
-    labels: Array
-    real: Array
-    places: Array
-
-    def by_row(self, values: Array, n: int) -> Array:
-        """`(tiles, length)` values in the order of the n rows; infinite for one that is not usable."""
-        return (
-            jnp.full(n, jnp.inf, values.dtype).at[jnp.where(self.real, self.places, n)].set(values)
-        )
-
-
 def label(X: Array, centres: Centres) -> Array:
     """Each usable row's entry, or -1. The nearest is best, but any would keep the claim true."""
     scale, none = centres.scale, jnp.zeros_like(centres.scale)
@@ -77,13 +54,13 @@ def label(X: Array, centres: Centres) -> Array:
     return jnp.where(usable_rows(X), labels, -1)
 
 
-def share_out(X: Array, centres: Centres) -> Cells:
+def share_out(X: Array, centres: Centres) -> Tiles:
     tiles = tile(X, label(X, centres), len(centres.valid))
     rows = jnp.where(tiles.real[..., None], centres.offsets(tiles.rows, tiles.labels[:, None]), 0)
-    return Cells(offsets=rows, labels=tiles.labels, real=tiles.real, places=tiles.places)
+    return dataclasses.replace(tiles, rows=rows)
 
 
-def _totals(cells: Cells, values: Array, count: int) -> Array:
+def _totals(cells: Tiles, values: Array, count: int) -> Array:
     """`(count, c)` sums over each cell's rows, of `(tiles, length, c)` values."""
     ones = jnp.ones_like(cells.labels, values.dtype)
     return cell_sums(ones, cells.labels, count, values.sum(1))
@@ -107,8 +84,8 @@ def scatter_bounds(
     return jnp.fmin(scale * top_eigenvalue_bound(krylov, failure).reshape(trace.shape), trace)
 
 
-def _scatters_in_tiles(start: Array, cells: Cells, weights: Array, failure: Array) -> Array:
-    count, z, labels = len(start), cells.offsets, cells.labels
+def _scatters_in_tiles(start: Array, cells: Tiles, weights: Array, failure: Array) -> Array:
+    count, z, labels = len(start), cells.rows, cells.labels
 
     def scatters(vectors: Array, scale: Array) -> Array:
         along = (weights / scale[labels][:, None]).mT * matmul(vectors[labels], z.mT)
@@ -137,7 +114,7 @@ class Holdings:
     scatter: Array
 
 
-def holdings(start: Array, cells: Cells, isolation: Array, failure: Array) -> Holdings:
+def holdings(start: Array, cells: Tiles, isolation: Array, failure: Array) -> Holdings:
     """What the cells hold, from above. All bounds together fail with that chance."""
     weights = soft_weights(isolation[..., None], jnp.asarray(THRESHOLDS, start.dtype)[None, None])
     each = failure / (len(start) * len(THRESHOLDS))

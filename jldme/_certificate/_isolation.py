@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._certificate._cells import Cells, Centres, soft_weights
+from jldme._certificate._cells import Centres, soft_weights
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide, gaussian, matmul, norm, product_error, usable_rows
+from jldme._rows.tiles import Tiles
 
 # The levels at which the dual of the nearest references' mean is taken. The last is for groups that
 # fall short by only a few rows.
@@ -73,12 +74,12 @@ class _Seen:
     squares: Array
 
 
-def isolation(cells: Cells, centres: Centres, references: References, metric: Metric) -> Array:
+def isolation(cells: Tiles, centres: Centres, references: References, metric: Metric) -> Array:
     """A lower bound on each row's mean squared distance to its nearest references, over `square`.
 
     Products cancel far from their origin, so each cell sees the references from its own entry.
     """
-    usable, error = usable_rows(references.rows), product_error(cells.offsets)
+    usable, error = usable_rows(references.rows), product_error(cells.rows)
     safe = 1 - error * (1 + error * metric.rank * 4 * (ROUNDS + 1) / _SPLIT)
     square = references.square / (1 - _SPLIT)
 
@@ -101,7 +102,7 @@ def isolation(cells: Cells, centres: Centres, references: References, metric: Me
         return jnp.stack(list(duals)).max(0, initial=0)
 
     def visit(seen: _Seen, i: Array) -> tuple[_Seen, Array]:
-        label, offsets = cells.labels[i], cells.offsets[i]
+        label, offsets = cells.labels[i], cells.rows[i]
         seen = loops.update_if((label >= 0) & (label != seen.label), seen_from, seen, label)
         return seen, loops.update_if(label >= 0, measure, 0 * offsets[:, 0], seen, offsets)
 
@@ -121,14 +122,14 @@ class _Fit:
 
 
 def fit_metric(
-    key: Array, cells: Cells, centres: Centres, pilot: References, rank: Array
+    key: Array, cells: Tiles, centres: Centres, pilot: References, rank: Array
 ) -> tuple[Metric, Array]:
     """The identity, and the directions in which rows that it keeps stray from their entries.
 
     Any metric keeps the claim true, so a pilot sample will do. Its isolations are returned too.
     """
     d = pilot.rows.shape[1]
-    z, width = cells.offsets.reshape(-1, d), min(DIRECTIONS, d)
+    z, width = cells.rows.reshape(-1, d), min(DIRECTIONS, d)
     sketches = gaussian(key, (ROUNDS, d, width), z.dtype)
 
     def as_metric(blocks: Array, parts: Array) -> Metric:
@@ -148,6 +149,6 @@ def fit_metric(
         block = loops.fori_loop(0, POWER_STEPS, power_step, sketches[i])
         return _Fit(blocks=state.blocks.at[i].set(block, mode="drop"), scores=scores), None
 
-    start = _Fit(blocks=0 * sketches, scores=0 * cells.offsets[..., 0])
+    start = _Fit(blocks=0 * sketches, scores=0 * cells.rows[..., 0])
     end, _ = loops.scan(add_directions, start, jnp.arange(ROUNDS + 1))
     return as_metric(end.blocks, jnp.asarray(1 + ROUNDS, z.dtype)), end.scores

@@ -27,6 +27,7 @@ from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide, gaussian, matmul, norm, product_error
 from jldme._reductions.subspace import basis_of, coordinates, scaled_coordinates
+from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
 
 
@@ -59,7 +60,7 @@ def certify(
         plan = dataclasses.replace(settings.plan, dim=rows.shape[1])
         # Coordinates are rounded as the rows are long, and not as their offsets are.
         narrow = dataclasses.replace(settings, plan=plan, blur=settings.blur + product_error(X))
-        survey = _stages.survey(own, rows, entries, alpha, sigma, settings=narrow)
+        survey = _stages.survey(own, Dense(values=rows), entries, alpha, sigma, settings=narrow)
         return _refit(X, claim, state, rows, survey)
 
     def all_rounds(key: Array, X: Sparse) -> Certificate:
@@ -155,8 +156,8 @@ def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: floa
     trace = z.cell_sums(weights * jnp.square(jnp.minimum(lengths, HORIZON))[:, None])
 
     def scatters(vectors: Array, scale: Array) -> Array:
-        along = weights / scale[labels] * z.times(vectors.mT.reshape(k * d, kinds))
-        return z.transposed_times(along).reshape(k, d, kinds).mT
+        along = weights / scale[labels] * z.matmul(vectors.mT.reshape(k * d, kinds))
+        return z.rmatmul(along.T).reshape(kinds, k, d).swapaxes(0, 1)
 
     bound = scatter_bounds(starts, scatters, trace, jnp.asarray(failure / (k * kinds), X.dtype))
     # A running sum of like terms may lose an epsilon for each.

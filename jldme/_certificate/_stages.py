@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,13 @@ from jldme._certificate._isolation import (
 )
 from jldme._certificate._radius import least_radius
 from jldme._certificate._sublist import best_sublist
-from jldme._driver.placement import Rows, fetch, padded_size
+from jldme._driver.padding import cut, padded_size
 from jldme._driver.programs import compile_ahead, compiled, compiled_briefly
+from jldme._driver.streamed import streamed
 from jldme._internal.records import choose, public_record, record
 from jldme._numerics import as_scale, gaussian, norm, usable_rows
-from jldme._rows.blocks import cut, fold
+from jldme._rows.dense import Dense
+from jldme._rows.interface import Rows
 from jldme._search.plan import Plan
 from jldme._search.sample import sample_places
 from jldme._status import Status, first_failure
@@ -162,19 +164,19 @@ def survey(
     def way_of_the_data(key: Array, X: Rows) -> Survey:
         n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
         claim, draws, totals = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
-        guess = _guess(claim, draws, fetch(X, draws.pilot, dtype))
-        blocks = cut(X, _SAMPLES_IN_A_BLOCK * size)
+        guess = _guess(claim, draws, cast(Dense, streamed(X).sample(draws.pilot, dtype)).values)
+        blocks = cut(
+            X, wanted=_SAMPLES_IN_A_BLOCK * size, least=size, progress=settings.plan.config.progress
+        )
         given = _Given(
             claim=claim,
             guess=guess,
-            references=fetch(X, draws.references, dtype),
+            references=cast(Dense, streamed(X).sample(draws.references, dtype)).values,
             starts=draws.starts,
             blocks=np.int32(blocks.count),
         )
         step = functools.partial(_add_block, given, failure=settings.failure / 2)
-        totals, rows = fold(
-            step, totals, X, blocks, dtype=dtype, least=size, progress=settings.plan.config.progress
-        )
+        totals, rows = streamed(X).fold(step, totals, blocks, dtype)
         certificate = Certificate(**_end(claim, guess.centres, totals), **rows)
         return Survey(certificate=certificate, centres=guess.centres)
 
@@ -253,12 +255,12 @@ def _references(claim: Claim, rows: Array, failure: float) -> References:
 def _add_block(
     given: _Given,
     totals: Holdings,
-    X: Array,
+    block: Dense,
     count: Array,
     *,
     failure: float,
 ) -> tuple[Holdings, dict[str, Array]]:
-    claim, guess = given.claim, given.guess
+    X, claim, guess = block.values, given.claim, given.guess
     cells = share_out(X, guess.centres)
     scores = isolation(
         cells, guess.centres, _references(claim, given.references, failure), guess.metric

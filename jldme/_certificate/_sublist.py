@@ -8,11 +8,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._certificate._cells import Cells, Centres, holdings, share_out
+from jldme._certificate._cells import Centres, holdings, share_out
 from jldme._certificate._radius import least_radius
 from jldme._internal import loops
 from jldme._numerics import norm
-from jldme._refinement.moments import cell_sums
+from jldme._rows.tiles import Tiles, cell_sums
 
 # The least gaps between entries that are tried, in multiples of sigma / sqrt(alpha).
 _SPACINGS = (0.0, 1.0, 2.0, 8.0)
@@ -31,7 +31,7 @@ def _spaced(centres: Centres, order: Array, spacing: Array) -> Centres:
 def best_sublist(
     start: Array,
     pilot: Array,
-    cells: Cells,
+    cells: Tiles,
     isolation: Array,
     centres: Centres,
     *,

@@ -46,15 +46,22 @@ _UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**19
 _STRETCH = 2**28
 
 
+def is_abstract(value: Any) -> bool:
+    """Whether any array in a pytree is only a shape, as it is while programs are compiled ahead."""
+    return any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(value))
+
+
 def is_direct(*arguments: Any) -> bool:
-    """Whether the host can run programs on these arguments one by one, and see the results."""
-    # Under `jit` even a constant comes back traced, though no argument is.
-    leaves = [*jax.tree.leaves(arguments), jax.device_put(0)]
-    return jax.sharding.get_abstract_mesh().empty and not any(
-        isinstance(leaf, jax.core.Tracer)
-        or (isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1)
-        for leaf in leaves
-    )
+    """Whether this is a *direct call*, in which the host runs programs one by one and sees the results.
+
+    Any other call must be one program: under a transformation, or on data that spans several devices.
+    """
+    leaves = jax.tree.leaves(arguments)
+    # A caller's `jit` may close over all of our arguments. It then shows in a new array being traced.
+    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(0)))
+    if traced or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return all(x.sharding.num_devices == 1 for x in leaves if isinstance(x, jax.Array))
 
 
 @functools.cache
@@ -153,7 +160,7 @@ class compiled(Generic[T]):
                 options = _cpu_options(jitted.trace(*arguments).jaxpr, self.brief)
                 jitted = jax.jit(program.function, compiler_options=options)
             program.jitted = jitted
-        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves):
+        if is_abstract(leaves):
             if program.results is None:
                 program.results = program.jitted.eval_shape(*arguments)
                 lowered = program.jitted.lower(*arguments)
@@ -187,7 +194,7 @@ def in_stretches(loop: Callable[[T, Any], T], state: T, turns: int, work: float)
 
     A direct call comes back to Python between stretches of turns, so that Ctrl-C is heard.
     """
-    if not is_direct(state) or isinstance(jax.tree.leaves(state)[0], jax.ShapeDtypeStruct):
+    if not is_direct(state) or is_abstract(state):
         return loop(state, np.int32(turns))
     length = max(int(_STRETCH // work), 1)
     for start in range(0, turns, length):
@@ -201,7 +208,7 @@ def repeat(step: Callable[[T], T], state: T) -> T:
     def going(state: Any) -> Any:
         return state.going
 
-    if isinstance(going(state), jax.ShapeDtypeStruct):
+    if is_abstract(state):
         return step(state)
     if not is_direct(state):
         return loops.while_loop(going, step, state)

@@ -6,14 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jldme._driver.placement import on_device
+from jldme._driver.placement import working_dtype
 from jldme._driver.programs import compiled, is_direct
-from jldme._inputs.stores import Stored
+from jldme._driver.streamed import Streamed
 
 T = TypeVar("T")
 
@@ -83,5 +82,7 @@ def launch(
     """Call a function that is made of programs: one by one if the call is direct, or else as one."""
     if is_direct(arguments):
         return function(*arguments, **settings)
-    arguments = tuple(on_device(x) if isinstance(x, np.ndarray | Stored) else x for x in arguments)
+    arguments = tuple(
+        x.load(working_dtype(x.dtype)) if isinstance(x, Streamed) else x for x in arguments
+    )
     return in_one_program(*arguments, function=function, lockstep=lockstep, **settings)

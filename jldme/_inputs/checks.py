@@ -16,20 +16,15 @@ from jax import Array
 
 from jldme._alpha import LARGEST_ALPHA, SLACK
 from jldme._config import Config
-from jldme._driver.placement import (
-    MOST_ROWS,
-    Rows,
-    is_wide,
-    on_device,
-    out_of_host_memory,
-    working_dtype,
-)
+from jldme._driver.placement import is_wide, on_device, out_of_host_memory, working_dtype
+from jldme._driver.streamed import dense_rows
 from jldme._inputs.containers import check_real, host_array, not_rectangular
 from jldme._inputs.resolution import check_range, check_resolution
 from jldme._inputs.sparse import from_sparse
 from jldme._inputs.stores import Stored
 from jldme._internal.messages import warn
-from jldme._rows.sparse import Sparse
+from jldme._rows.blocks import MOST_ROWS
+from jldme._rows.interface import Rows
 from jldme._status import Status
 
 # The list, and the probes that find it, grow as 1 / alpha.
@@ -76,7 +71,7 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_numbers(value: Any, name: str) -> Rows:
+def as_numbers(value: Any, name: str) -> Any:
     """A real array of any shape, where and as it is held."""
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         try:
@@ -88,7 +83,7 @@ def as_numbers(value: Any, name: str) -> Rows:
     return array
 
 
-def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Rows:
+def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Any:
     """The same with the named axes, none of them empty."""
     array = value if isinstance(value, Stored) else as_numbers(value, name)
     if array.ndim != len(axes):
@@ -108,7 +103,7 @@ def _as_real(value: Any, name: str, axes: tuple[str, ...]) -> Rows:
     return array
 
 
-def is_narrowed(array: Rows) -> bool:
+def is_narrowed(array: Any) -> bool:
     """Whether the working type has fewer digits than the array, and the host can see both."""
     return (
         is_wide(array.dtype)
@@ -133,10 +128,8 @@ def count_axes(value: Any) -> int | None:
     return getattr(value, "ndim", None)
 
 
-def as_queries(X: Any, name: str) -> Any:
-    """Rows that are each judged alone, so that none can be a reason to refuse the others."""
-    if isinstance(X, Sparse):
-        return X
+def as_array(X: Any, name: str) -> Any:
+    """Dense `(n, d)` rows, as an array or a store. They are neither copied nor cast."""
     X = _as_real(Stored(X) if Stored.fits(X) else X, name, ("rows", "columns"))
     if len(X) > MOST_ROWS:
         raise ValueError(
@@ -145,17 +138,29 @@ def as_queries(X: Any, name: str) -> Any:
     return X
 
 
-def as_data(X: Any, alpha: float, *, sparse: bool = False) -> Any:
-    """Data, of which a fraction alpha must survive the working type. It is neither copied nor cast."""
-    X = as_queries(from_sparse(X, "X", alpha, judged=True) if sparse else X, "X")
+def _as_resolved(X: Any, alpha: float) -> Any:
+    """The same, of which a fraction alpha must survive the cast to the working type."""
+    X = as_array(X, "X")
     if is_narrowed(X):
         check_resolution(jax.device_get(X), "X", alpha)
     return X
 
 
-def as_rows(X: Any, alpha: float = DEFAULT_FLOOR) -> Array:
+def as_matrix(X: Any, alpha: float = DEFAULT_FLOOR) -> Array:
     """The same, on the device and in the working type."""
-    return on_device(as_data(X, alpha))
+    return on_device(_as_resolved(X, alpha))
+
+
+def as_data(X: Any, alpha: float, *, sparse: bool = True) -> Rows:
+    """The rows that an estimate is made from, in any form, or only dense ones if not `sparse`."""
+    X = from_sparse(X, "X", alpha, judged=True) if sparse else X
+    return X if isinstance(X, Rows) else dense_rows(_as_resolved(X, alpha))
+
+
+def as_queries(X: Any, name: str, alpha: float) -> Rows:
+    """Rows that are each compared with a list, so that none can be a reason to refuse the others."""
+    X = from_sparse(X, name, alpha, queries=True)
+    return X if isinstance(X, Rows) else dense_rows(as_array(X, name))
 
 
 def as_scalar(value: Any, name: str) -> float | Array:
@@ -247,8 +252,8 @@ def check_config(config: Any) -> None:
 
 
 def as_problem(
-    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any, *, sparse: bool = False
-) -> tuple[Array, Any, float | Array, float]:
+    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any, *, sparse: bool = True
+) -> tuple[Array, Rows, float | Array, float]:
     """The arguments of `output_list`: the key, X, alpha, and the alpha that shapes are sized for."""
     key = as_key(key)
     alpha, floor = as_alpha(alpha, min_alpha)
@@ -268,7 +273,7 @@ def as_problem(
     return key, X, alpha, floor
 
 
-def check_columns(rows: Rows | Sparse, name: str, columns: int, owner: str) -> None:
+def check_columns(rows: Any, name: str, columns: int, owner: str) -> None:
     if rows.shape[-1] != columns:
         raise ValueError(
             f"{name} has {rows.shape[-1]} columns, but {owner} has {columns}. They must match."

@@ -5,11 +5,9 @@ from typing import Any
 import jax
 
 from jldme._candidates import Candidates
-from jldme._driver.placement import Rows
 from jldme._inputs import checks
 from jldme._inputs.resolution import check_list
-from jldme._inputs.sparse import from_sparse
-from jldme._rows.sparse import Sparse
+from jldme._rows.interface import Rows
 
 
 def check_candidates(candidates: Any, trees: bool = False) -> None:
@@ -34,12 +32,12 @@ def check_precision(candidates: Candidates) -> None:
         check_list(means[valid], radius[valid])
 
 
-def rows_for(candidates: Any, rows: Any, name: str) -> Rows | Sparse:
+def rows_for(candidates: Any, rows: Any, name: str) -> Rows:
     """Rows that can be compared with a single list."""
     check_candidates(candidates)
     check_single(candidates)
     check_precision(candidates)
     alpha = min(2 / len(candidates.valid), 1)
-    rows = checks.as_queries(from_sparse(rows, name, alpha, queries=True), name)
+    rows = checks.as_queries(rows, name, alpha)
     checks.check_columns(rows, name, candidates.means.shape[1], "candidates")
     return rows

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jldme._driver.placement import Rows, is_wide, on_device, padded_size, working_dtype
+from jldme._driver.padding import padded_size
+from jldme._driver.placement import is_wide, on_device, working_dtype
 from jldme._driver.programs import compiled
 from jldme._inputs.containers import check_real
 from jldme._inputs.resolution import check_resolution
@@ -107,7 +108,9 @@ def _sparse(nonzeros: Runs, transpose: Runs | None, *, shape: tuple[int, int]) -
     return Sparse.of(nonzeros, transpose, shape)
 
 
-def _from_scipy(value: Any, name: str, alpha: float, judged: bool, queries: bool) -> Rows | Sparse:
+def _from_scipy(
+    value: Any, name: str, alpha: float, judged: bool, queries: bool
+) -> Stored | Sparse:
     matrix = value.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()

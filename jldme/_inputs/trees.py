@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jldme._driver.placement import Rows, is_wide, on_device, working_dtype
+from jldme._driver.placement import is_wide, on_device, working_dtype
 from jldme._driver.programs import compiled
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
@@ -80,7 +80,7 @@ def _split(rows: Array, *, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
     ]
 
 
-def _check_rows(leaves: list[Rows], names: list[str]) -> None:
+def _check_rows(leaves: list[Any], names: list[str]) -> None:
     counts = [len(leaf) for leaf in leaves if leaf.ndim]
     usual = max(counts, key=counts.count, default=None)
     for leaf, name in zip(leaves, names, strict=True):
@@ -188,7 +188,7 @@ def _join(leaves: list[Array]) -> Array:
 
 def flatten(
     tree: Any, name: str, *, like: Layout | None = None, alpha: float | None = None
-) -> tuple[Rows, Layout]:
+) -> tuple[Any, Layout]:
     """The `(n, d)` matrix of the tree's rows, and its layout, which must be `like` if given.
 
     With an `alpha` the rows are to be decoded, and that part of them must survive the working type.

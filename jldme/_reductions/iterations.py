@@ -16,6 +16,7 @@ from jldme._numerics import matmul
 from jldme._reductions import lift, origins, subspace
 from jldme._reductions.sparse_origins import AboutOrigins, about_origins
 from jldme._reductions.subspace import Filter
+from jldme._rows.dense import Dense
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
@@ -69,7 +70,7 @@ def in_turns(
     def turn(key: Array, X: Sparse, about: AboutOrigins, state: _Turns) -> _Turns:
         search_key, state, subspace = _project(key, about, state, alpha)
         narrow = dataclasses.replace(plan, dim=state.rows.shape[1], projected=True)
-        found = decode(search_key, state.rows, alpha, state.found, plan=narrow)
+        found = decode(search_key, Dense(values=state.rows), alpha, state.found, plan=narrow)
         return _learn(X, about, dataclasses.replace(state, found=found), subspace)
 
     def all_turns(key: Array, X: Sparse) -> Candidates:

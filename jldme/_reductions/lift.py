@@ -14,7 +14,7 @@ from jldme._reductions.sparse_origins import AboutOrigins
 from jldme._refinement.cells import GROWTH, MOST_STEPS
 from jldme._refinement.measure import TAIL
 from jldme._refinement.moments import LANCZOS_STEPS, deviations
-from jldme._rows.nearest import labels_of
+from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
 from jldme._weights import cheapest, quantile
 from jldme.linalg._lanczos import lanczos
@@ -65,7 +65,7 @@ def shifts(X: Sparse, origins: Array, rows: Array, found: Candidates, entries: L
 
     With these in the subspace, the next search either finds that mean or sees who has moved it.
     """
-    labels, (means, rounding) = labels_of(found, rows), entries.means(origins)
+    labels, (means, rounding) = Dense(values=rows).labels(found), entries.means(origins)
     lengths = X.distances(means, labels)
     reach = lax.map(lambda j: _reach(lengths, labels == j, rounding[j]), _slots(found))
     offsets = Offsets.of(X, jnp.where(lengths <= reach[labels], labels, -1), means, reach)
@@ -80,7 +80,11 @@ def described(
     The rows behind an alternative are those nearest to it in the subspace, up to its weight.
     """
     means, rounding = entries.means(about.origins)
-    labels, lengths, usable = labels_of(found, rows), X.distances(means).T, X.usable.astype(X.dtype)
+    labels, lengths, usable = (
+        Dense(values=rows).labels(found),
+        X.distances(means).T,
+        X.usable.astype(X.dtype),
+    )
 
     def behind(j: Array) -> tuple[Array, Array]:
         near = jnp.where(X.usable, jnp.fmin(norm(rows - found.means[j][None]), jnp.inf), jnp.inf)

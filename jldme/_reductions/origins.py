@@ -19,6 +19,7 @@ from jax import Array, lax
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, largest_usable, matmul, norm, product_error
+from jldme._rows.nearest import nearest_point
 from jldme._weights import as_uniform, draw, quantile, quick_split
 
 # The honest rows are two units of budget, so all probes miss them with probability exp(-8).
@@ -162,8 +163,5 @@ def is_blurred(balls: Balls, tree: Origins, points: Array, edges: Array, offsets
 
 def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:
     """For each of the `(c, m)` means, the origin whose position is nearest."""
-
-    def closer(i: Array, best: Array) -> Array:
-        return jnp.where(norm(means - points[i][None]) < norm(means - points[best]), i, best)
-
-    return loops.fori_loop(jnp.int32(1), tree.count, closer, jnp.zeros(len(means), jnp.int32))
+    used = jnp.arange(len(points), dtype=jnp.int32) < tree.count
+    return jnp.maximum(nearest_point(means, points, used), 0)

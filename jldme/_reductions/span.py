@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._driver.placement import padded_size, padding
+from jldme._driver.padding import padded_size
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, gaussian, matmul, norm, total, usable_rows
+from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable, usable_rows
 from jldme._reductions import origins
 from jldme._search.plan import Plan
 from jldme._weights import scrambled
@@ -242,7 +242,7 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
     blurred = origins.is_blurred(balls, tree, points, edges, offsets[balls.probes])
     frame = Frame(span=span, tree=tree, places=places, points=points, blurred=blurred)
     coordinates = points[tree.labels[first]] + offsets
-    return key, frame, jnp.where(usable[:, None], coordinates, padding(X.dtype))
+    return key, frame, jnp.where(usable[:, None], coordinates, unusable(X.dtype))
 
 
 def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ def about_origins(key: Array, X: Sparse, units: int) -> AboutOrigins:
     probes, scaled = draw_rows(key, X.usable, units), X.over(X.sizes)
     norms = jnp.sqrt(scaled.squares())
     lengths = jnp.where(X.usable, as_scale(X.sizes) * norms, jnp.inf)
-    points = X.dense(probes)
+    points = X.take(probes)
     directions = points / as_scale(lengths[probes])[:, None], scaled.over(norms)
     balls = find_balls(
         probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units

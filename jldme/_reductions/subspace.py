@@ -11,10 +11,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._driver.placement import padding
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, divide, matmul, norm
+from jldme._numerics import as_scale, divide, matmul, norm, unusable
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme.linalg._factor import orthonormal, triangular, triangular_solve
@@ -84,7 +83,7 @@ def scaled_coordinates(X: Sparse, basis: Array) -> Array:
 
 def coordinates(X: Sparse, scaled: Array) -> Array:
     """The rows' own, from those. Rows that are not usable stay so."""
-    return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, padding(X.dtype))
+    return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, unusable(X.dtype))
 
 
 def capped(state: Filter, rows: Array, alpha: Array) -> Filter:

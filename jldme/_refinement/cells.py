@@ -13,9 +13,9 @@ from jldme._entries import Entries
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
 from jldme._numerics import as_scale, divide, usable_rows
-from jldme._refinement.moments import cell_maxima, cell_sums
 from jldme._refinement.shortlist import Shortlist
 from jldme._rows.nearest import nearest_entry, residuals
+from jldme._rows.tiles import cell_maxima, cell_sums
 
 MOST_STEPS = 12
 # The cells rest when fewer than this part of the rows change sides.

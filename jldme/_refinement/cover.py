@@ -13,8 +13,9 @@ from jldme._entries import STANDARD_ERRORS, Entries
 from jldme._internal import loops
 from jldme._internal.records import choose, put, record, take
 from jldme._numerics import as_scale, norm, usable_rows
-from jldme._refinement.moments import cell_maxima, cell_sums
 from jldme._refinement.tree import WHOLE
+from jldme._rows.nearest import nearest_point
+from jldme._rows.tiles import cell_maxima, cell_sums
 from jldme._weights import quantile
 
 # An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
@@ -45,25 +46,9 @@ def _distances(entries: Entries, point: Array) -> Array:
     return jnp.where(entries.valid, lengths, jnp.inf)
 
 
-@record
-class _Labels:
-    """Each row's nearest core so far, and its `distance`."""
-
-    core: Array
-    distance: Array
-
-
 def nearest_counts(X: Array, cores: Entries) -> Array:
-    """How many usable rows have each core for their nearest, by exact differences."""
-
-    def compare(j: Array, best: _Labels) -> _Labels:
-        new = _Labels(core=jnp.full_like(best.core, j), distance=norm(X - cores.means[j][None]))
-        return choose(cores.valid[j] & (new.distance < best.distance), new, best)
-
-    none = _Labels(
-        core=jnp.full(len(X), -1, jnp.int32), distance=jnp.full(len(X), jnp.inf, X.dtype)
-    )
-    labels = loops.fori_loop(0, len(cores.weight), compare, none).core
+    """How many usable rows have each core for their nearest."""
+    labels = nearest_point(X, cores.means, cores.valid)
     return cell_sums(usable_rows(X).astype(X.dtype), labels, len(cores.weight))
 
 

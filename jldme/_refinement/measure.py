@@ -14,10 +14,10 @@ from jldme._entries import SPREAD_FAILURE, Entries, join
 from jldme._internal import loops
 from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, gaussian, usable_rows
-from jldme._refinement.moments import MOST_CUTS, Tiles, filtered_moments
+from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.shortlist import Shortlist
-from jldme._rows.blocks import tile
 from jldme._rows.nearest import nearest_entry, residuals
+from jldme._rows.tiles import tile
 
 # Only a piece this much heavier than alpha can hold the inliers and rows to spare.
 _SURPLUS = 1.01
@@ -64,12 +64,11 @@ def add_block(listed: Shortlist, totals: Totals, X: Array, count: Array) -> Tota
     usable, entries = usable_rows(X), listed.entries
     cell = nearest_entry(X, listed.cells, listed.cells.valid)
     labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
-    tiling = tile(X, labels, len(entries.weight))
-    labels, real = tiling.labels, tiling.real
-    rows, squares, reached = residuals(tiling.rows, labels[:, None], entries)
-    tiles, scale = Tiles(rows=rows, squares=squares, labels=labels), as_scale(entries.reach)
-    least = _SURPLUS * totals.alpha * count.astype(X.dtype)
-    found = filtered_moments(totals.starts, tiles, real & (reached >= 0), least, totals.failure)
+    tiles = tile(X, labels, len(entries.weight))
+    rows, squares, reached = residuals(tiles.rows, tiles.labels[:, None], entries)
+    tiles = dataclasses.replace(tiles, rows=rows, real=tiles.real & (reached >= 0))
+    least, scale = _SURPLUS * totals.alpha * count.astype(X.dtype), as_scale(entries.reach)
+    found = filtered_moments(totals.starts, tiles, squares, least, totals.failure)
     pieces = Entries(
         means=entries.means + scale[:, None] * found.mean,
         weight=found.count,

@@ -8,51 +8,15 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import weighted_sum
+from jldme._rows.tiles import Tiles, cell_sums
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
 
 LANCZOS_STEPS = 8
-# Up to this many cells, products with an indicator matrix are faster than gathers and scatters.
-_FEW_CELLS = 64
-# So they are for a matrix of this many entries, and quicker to compile.
-_FEW_ENTRIES = 2**20
 # The filter drops rows this many deviations out along the top direction, this many times at most.
 _OUTLYING, MOST_CUTS = 3.0, 6
 # A Gaussian's standard deviation over its mean absolute deviation, which far rows barely move.
 _DEVIATION = 1.25
-
-
-def _scatters(rows: int, cells: int) -> bool:
-    """Whether rows are gathered and scattered by their cell, or multiplied with an indicator."""
-    return cells > _FEW_CELLS and rows * cells > _FEW_ENTRIES
-
-
-def cell_maxima(values: Array, labels: Array, cells: int) -> Array:
-    """For each cell, the greatest of its non-negative values."""
-    if _scatters(len(labels), cells):
-        return jnp.zeros(cells + 1, values.dtype).at[labels].max(values)[:cells]
-    return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).max(-1)
-
-
-def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
-    """For each cell, the sum of `values[i]`, or of `values[i] * rows[i]`. Label -1 is no cell."""
-    if _scatters(len(labels), cells):
-        terms = values if rows is None else values[:, None] * rows
-        return jax.ops.segment_sum(terms, labels, cells)
-    if rows is None:
-        return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).sum(-1)
-    # With the rows first in both factors, a CPU does not repack them.
-    spread_out = jnp.where(labels[:, None] == jnp.arange(cells)[None], values[:, None], 0)
-    return jnp.einsum("nc,nd->cd", spread_out, rows, precision="highest")
-
-
-@record
-class Tiles:
-    """`(tiles, length, d)` finite `rows`, their `squares`, and the one of the `labels` for each tile."""
-
-    rows: Array
-    squares: Array
-    labels: Array
 
 
 @record
@@ -88,8 +52,8 @@ def _along(rows: Array, labels: Array, vectors: Array) -> Array:
 
 
 @jax.jit
-def _moments(start: Array, tiles: Tiles, kept: Array, failure: Array) -> Moments:
-    rows, squares, labels = tiles.rows, tiles.squares, tiles.labels
+def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: Array) -> Moments:
+    rows, labels = tiles.rows, tiles.labels
     chex.assert_shape([squares, kept], rows.shape[:2])
     cells, kept = len(start), kept.astype(rows.dtype)
     count = cell_sums(kept.sum(-1), labels, cells)
@@ -126,7 +90,7 @@ class _Filter:
 
 
 def filtered_moments(
-    starts: Array, tiles: Tiles, kept: Array, least: Array, failure: Array
+    starts: Array, tiles: Tiles, squares: Array, least: Array, failure: Array
 ) -> Moments:
     """Moments of the cells, without the small groups that hide inside them.
 
@@ -137,7 +101,7 @@ def filtered_moments(
     cells, rows, labels = starts.shape[1], tiles.rows, tiles.labels
 
     def look_and_cut(state: _Filter) -> _Filter:
-        moments = _moments(starts[state.turns], tiles, state.kept, failure)
+        moments = _moments(starts[state.turns], tiles, squares, state.kept, failure)
         count = jnp.maximum(moments.count, 1)
         centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
         along = jnp.where(state.kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
@@ -148,7 +112,7 @@ def filtered_moments(
         kept = state.kept & ~(far & guilty[labels][:, None])
         return _Filter(moments=moments, kept=kept, cut=guilty.any(), turns=state.turns + 1)
 
-    blank = loops.zeros_like_result(_moments, starts[0], tiles, kept, failure)
-    start = _Filter(moments=blank, kept=kept, cut=jnp.array(True), turns=jnp.int32(0))
+    blank = loops.zeros_like_result(_moments, starts[0], tiles, squares, tiles.real, failure)
+    start = _Filter(moments=blank, kept=tiles.real, cut=jnp.array(True), turns=jnp.int32(0))
     end = loops.while_loop(lambda state: state.cut & (state.turns < MOST_CUTS), look_and_cut, start)
     return end.moments

@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._driver.placement import MOST_ROWS
 from jldme._entries import Entries
 from jldme._internal import loops
 from jldme._internal.records import public_record, record, take
 from jldme._numerics import norm
 from jldme._refinement.tree import MOST, WHOLE, Tree
+from jldme._rows.blocks import MOST_ROWS
 
 # A group weighs at least this part of alpha, so that all of them fit in the list.
 _LIGHTEST = 0.5

@@ -11,7 +11,6 @@ from jldme._inputs import checks
 from jldme._robust_mean import _stages
 from jldme._robust_mean._search import sample_size
 from jldme._robust_mean._stages import RobustMean
-from jldme._rows.sparse import Sparse
 
 
 def as_majority(alpha: Any) -> tuple[float | Array, float]:
@@ -55,11 +54,11 @@ def robust_mean(
         (True, 0.0)
     """
     alpha, floor = as_majority(alpha)
-    key, X = checks.as_key(key), checks.as_data(X, alpha=floor, sparse=True)
+    key, X = checks.as_key(key), checks.as_data(X, alpha=floor)
     checks.check_config(config)
     size = sample_size(len(X), X.shape[1], alpha if isinstance(alpha, float) else None)
     # Sparse rows have too many columns for a sample.
-    size = len(X) if isinstance(X, Sparse) else size
+    size = len(X) if X.matrix_free else size
     arguments = key, X, as_working(alpha, X)
     result = launch(
         _stages.robust_mean, *arguments, lockstep=config.vectorize, size=size, config=config

@@ -11,10 +11,9 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
-from jldme._numerics import as_scale, divide, matmul
+from jldme._numerics import Matrix, as_scale, divide, matmul
 from jldme._robust_mean._filter import Fit
 from jldme._robust_mean._spectrum import COLUMNS, median, spectrum
-from jldme._rows.sparse import Offsets
 
 MOST_CUTS = 6
 # The scores at which a cut may lie, over their median. Lengths grow by a tenth from one to the next,
@@ -36,7 +35,7 @@ class Cuts:
     centres: Array
     limits: Array
 
-    def keep(self, rows: Array | Offsets) -> Array:
+    def keep(self, rows: Matrix) -> Array:
         columns = self.sketches.transpose(1, 0, 2).reshape(rows.shape[1], -1)
         squares = jnp.square(matmul(rows, columns) - self.centres.reshape(1, -1))
         scores = matmul(squares, np.repeat(np.eye(MOST_CUTS, dtype=rows.dtype), COLUMNS, axis=0))
@@ -70,7 +69,7 @@ class _Cutting:
 
 
 def find_cuts(
-    key: Array, rows: Array | Offsets, kept: Array, fewest: Array, trace: Array
+    key: Array, rows: Matrix, kept: Array, fewest: Array, trace: Array
 ) -> tuple[Cuts, Fit]:
     """The cuts, and the fit of the `kept` rows that pass. They leave no fewer than `fewest`.
 

@@ -11,9 +11,8 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record
-from jldme._numerics import as_scale, divide, matmul
+from jldme._numerics import Matrix, as_scale, divide, matmul
 from jldme._robust_mean._spectrum import spectrum
-from jldme._rows.sparse import Offsets
 from jldme._weights import cheapest, find_level
 
 # Beside the hostile weight, this part of it may go again, or of its distance from one half if that is
@@ -54,7 +53,7 @@ class _Path:
 
 
 def least_variance(
-    key: Array, rows: Array | Offsets, weights: Array, first: Fit, eps: Array
+    key: Array, rows: Matrix, weights: Array, first: Fit, eps: Array
 ) -> tuple[Fit, Array]:
     """The best of `first` and the path from these weights, and whether the path came to its end.
 

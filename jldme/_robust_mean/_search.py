@@ -1,19 +1,18 @@
 """The search for one mean, on a sample: the warm start, the filter, the cuts and their leash."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
-from jldme._driver.placement import padded_size
+from jldme._driver.padding import padded_size
 from jldme._internal.records import choose, record
-from jldme._numerics import as_scale, distances, divide, matmul, usable_rows
+from jldme._numerics import Matrix, as_scale, divide, matmul
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
-from jldme._rows.sparse import Offsets, Sparse
+from jldme._rows.interface import DeviceRows
 from jldme._search.parts import Problem
 from jldme._search.plan import Plan
 from jldme._search.warm_start import draw_probes, warm_start
@@ -47,13 +46,6 @@ def sample_size(n: int, d: int, alpha: float | None) -> int:
     return padded_size(min(math.ceil(wanted), n), d)
 
 
-def _offsets(X: Array | Sparse, kept: Array, origin: Array, scale: Array) -> Array | Offsets:
-    """`(x - origin) / scale` for the rows that are kept, and zero for the others."""
-    if isinstance(X, Sparse):
-        return Offsets.of(X, jnp.where(kept, 0, -1).astype(jnp.int32), origin[None], scale[None])
-    return jnp.where(kept[:, None], (X - origin[None]) * (1 / scale), 0)
-
-
 @record
 class _Ball:
     """Rows are taken about an `origin` and over a `scale`, and count up to a `radius` at that scale."""
@@ -62,14 +54,10 @@ class _Ball:
     scale: Array
     radius: Array
 
-    def rows(self, X: Array | Sparse) -> tuple[Array | Offsets, Array]:
+    def rows(self, X: DeviceRows) -> tuple[Matrix, Array]:
         """The rows, which are zero outside, and which are inside."""
-        if isinstance(X, Sparse):
-            inside = X.distances(self.origin[None])[:, 0] / self.scale <= self.radius
-        else:
-            squares = jnp.square((X - self.origin[None]) * (1 / self.scale)).sum(-1)
-            inside = usable_rows(X) & (squares <= self.radius**2)
-        return _offsets(X, inside, self.origin, self.scale), inside
+        inside = X.within(self.origin, self.scale, self.radius)
+        return X.about(self.origin, self.scale, inside), inside
 
 
 @record
@@ -90,41 +78,35 @@ class Finding:
     ended: Array
 
 
-def _best_probe(keys: Array, X: Array | Sparse, budget: Array, rank: Array) -> Array:
+def _best_probe(keys: Array, X: DeviceRows, budget: Array, rank: Array) -> Array:
     """The paper's warm start: a random row whose trace cost is about the least."""
-    if not isinstance(X, Sparse):
-        plan = Plan(Config(), 1, X.shape[1], even=False)
-        problem = Problem(X=X, budget=budget, rank=rank, guess=rank, plan=plan)
-        return warm_start(problem, draw_probes(keys, X, budget)).probe
-
-    # One sweep measures all probes, so none needs a bound.
-    probes = X.dense(draw(budget, as_uniform(keys, X.dtype)))
+    if not X.matrix_free:
+        rows, plan = X.take(jnp.arange(len(X))), Plan(Config(), 1, X.shape[1], even=False)
+        problem = Problem(X=rows, budget=budget, rank=rank, guess=rank, plan=plan)
+        return warm_start(problem, draw_probes(keys, rows, budget)).probe
+    probes = X.take(draw(budget, as_uniform(keys, X.dtype)))
     roots = jax.lax.map(lambda lengths: nearest_unit(lengths, budget)[1], X.distances(probes).T)
     return probes[roots.argmin()]
 
 
-def _first_fit(keys: Array, X: Any, budget: Array, eps: Array, rank: Array) -> tuple[_Ball, Fit]:
+def _first_fit(
+    keys: Array, X: DeviceRows, budget: Array, eps: Array, rank: Array
+) -> tuple[_Ball, Fit]:
     """The rows nearest to the warm start. Their trace cost sets the scale, and bounds their variance.
 
     They are no more than the honest rows, so no row is among them that is farther than all of those.
     """
     probe = _best_probe(keys, X, budget, rank)
-    weights, root = nearest_unit(distances(X, probe[None])[:, 0], budget)
+    weights, root = nearest_unit(X.distances(probe[None])[:, 0], budget)
     weights, scale = divide(weights, weights.sum()), as_scale(root)
-    origin = probe + scale * matmul(weights, _offsets(X, weights > 0, probe, scale))
+    origin = probe + scale * matmul(weights, X.about(probe, scale, weights > 0))
     ball = _Ball(origin=origin, scale=scale, radius=_HORIZON * jnp.sqrt(rank / eps))
     return ball, Fit(weights=weights, mean=0 * origin, variance=jnp.square(root / scale))
 
 
-def _squared_distances(rows: Array | Offsets, point: Array) -> Array:
-    if isinstance(rows, Offsets):
-        return rows.squared_distances(point)
-    return jnp.square(rows - point[None]).sum(-1)
-
-
-def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
+def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     """X is a sample of n rows, or all of them and padding. A part `eps > 0` of those n is hostile."""
-    size, usable = jnp.minimum(n, len(X)).astype(X.dtype), usable_rows(X).astype(X.dtype)
+    size, usable = jnp.minimum(n, len(X)).astype(X.dtype), X.usable.astype(X.dtype)
     sampling = jnp.where(n > len(X), 1 / size, 0)
     eps += jnp.sqrt(3 * _SURPRISE * eps * sampling)
     keys = jax.random.split(key, 2 + _PROBES)
@@ -135,7 +117,8 @@ def search(key: Array, X: Array | Sparse, eps: Array, n: Array) -> Finding:
     rows, inside = ball.rows(X)
     inside, fewest = inside.astype(X.dtype), (1 - allowance(eps)) * size
     robust, ended = least_variance(keys[0], rows, inside / size, first, eps)
-    trace = matmul(robust.weights, _squared_distances(rows, robust.mean))
+    lengths = X.distances((ball.origin + ball.scale * robust.mean)[None])[:, 0] / ball.scale
+    trace = matmul(robust.weights, jnp.square(jnp.where(robust.weights > 0, lengths, 0)))
     cuts, plain = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (plain.variance <= _TRUSTED * robust.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, plain, robust)

@@ -8,8 +8,7 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import divide, gaussian, matmul, norm
-from jldme._rows.sparse import Offsets
+from jldme._numerics import Matrix, divide, gaussian, matmul, norm
 from jldme._weights import quantile
 from jldme.linalg._operator import apply, second_moment
 
@@ -40,7 +39,7 @@ def median(values: Array, weights: Array) -> Array:
     return quantile(values - values.min(), weights, weights.sum() / 2) + values.min()
 
 
-def spectrum(key: Array, rows: Array | Offsets, weights: Array) -> Spectrum:
+def spectrum(key: Array, rows: Matrix, weights: Array) -> Spectrum:
     """M is a power of the covariance, so that many directions of equal variance are seen at once."""
     weights = divide(weights, weights.sum())
     mean, moment = matmul(weights, rows), second_moment(rows, weights, dense=False)

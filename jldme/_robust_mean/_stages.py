@@ -9,13 +9,13 @@ from jax import Array
 
 from jldme._alpha import SLACK, out_of_range
 from jldme._config import Config
-from jldme._driver.placement import Rows, fetch
+from jldme._driver.padding import cut
 from jldme._driver.programs import compile_ahead, compiled, compiled_briefly
+from jldme._driver.streamed import streamed
 from jldme._internal.records import public_record, record
-from jldme._numerics import divide, matmul, norm, usable_rows
+from jldme._numerics import divide, matmul, norm
 from jldme._robust_mean._search import Finding, search
-from jldme._rows.blocks import cut, fold
-from jldme._rows.sparse import Sparse
+from jldme._rows.interface import DeviceRows, Rows
 from jldme._search.sample import sample_places
 from jldme._status import Status, first_failure
 
@@ -45,17 +45,13 @@ class _Totals:
     usable: Array
 
 
-def robust_mean(
-    key: Array, X: Rows | Sparse, alpha: Array, *, size: int, config: Config
-) -> RobustMean:
-    def way_of_the_data(key: Array, X: Rows | Sparse) -> RobustMean:
+def robust_mean(key: Array, X: Rows, alpha: Array, *, size: int, config: Config) -> RobustMean:
+    def way_of_the_data(key: Array, X: Rows) -> RobustMean:
         n, dtype = np.int32(len(X)), alpha.dtype
         places, key = _draw(key, n, size=size)
-        found, totals = _search(
-            key, X if isinstance(X, Sparse) else fetch(X, places, dtype), alpha, n
-        )
+        found, totals = _search(key, streamed(X).sample(places, dtype), alpha, n)
         step, progress = functools.partial(_add_block, found), config.progress
-        totals, kept = fold(step, totals, X, cut(X), dtype=dtype, least=1, progress=progress)
+        totals, kept = streamed(X).fold(step, totals, cut(X, progress=progress), dtype)
         return _end(found, totals, places, kept, alpha)
 
     compile_ahead(way_of_the_data, key, X)
@@ -84,7 +80,7 @@ def _alpha_status(alpha: Array, n: Array) -> Array:
 
 
 @compiled
-def _search(key: Array, X: Array, alpha: Array, n: Array) -> tuple[Finding, _Totals]:
+def _search(key: Array, X: DeviceRows, alpha: Array, n: Array) -> tuple[Finding, _Totals]:
     eps = 1 - _honest_rows(alpha, n) / n.astype(X.dtype)
     eps = jnp.maximum(jnp.where(_alpha_status(alpha, n) == Status.SUCCESS, eps, 0), 1 - SLACK)
     found = search(key, X, eps, n)
@@ -92,13 +88,15 @@ def _search(key: Array, X: Array, alpha: Array, n: Array) -> tuple[Finding, _Tot
 
 
 @compiled
-def _add_block(found: Finding, totals: _Totals, X: Array, count: Array) -> tuple[_Totals, Array]:
+def _add_block(
+    found: Finding, totals: _Totals, X: DeviceRows, count: Array
+) -> tuple[_Totals, Array]:
     rows, inside = found.ball.rows(X)
     kept = inside & found.cuts.keep(rows)
     return _Totals(
         sum=totals.sum + matmul(kept.astype(X.dtype), rows),
         kept=totals.kept + kept.sum(dtype=jnp.int32),
-        usable=totals.usable + usable_rows(X).sum(dtype=jnp.int32),
+        usable=totals.usable + X.usable.sum(dtype=jnp.int32),
     ), kept
 
 

@@ -1,28 +1,36 @@
-"""Rows that are stored by their nonzeros, and the few things that can be asked of them.
+"""Rows that are stored by their nonzeros.
 
-Every operation is a sweep over the nonzeros, or a few. None expands a square, which would cancel far
-from the origin.
+Every operation is a sweep over the nonzeros, or a few. None expands `|x - c|^2` into a product, which
+would cancel far from the origin.
+
+Long sums are taken in fixed point. Each term is written as a whole number of *grains* plus a remainder,
+with a grain so large that the whole numbers add up without rounding.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import MatrixFree, as_scale, divide, largest_usable, matmul
+from jldme._numerics import ImplicitMatrix, as_scale, divide, largest_usable, matmul
+from jldme._rows.blocks import Blocks
+from jldme._rows.interface import DeviceRows, Step, T
+from jldme._rows.nearest import least_distance
 from jldme._rows.runs import Nonzeros, Runs, at
 
-# A distance is measured again if it is below this part of the largest value that the row may lack.
+# A distance is measured again if it is below this part of the point's largest value. See `distances`.
 _RESOLVED = 2.0**-8
 
 
 def _grains(dtype: Any) -> float:
-    """Whole numbers that add up to about this are added without rounding."""
+    """The number of grains in a whole sum. Integers up to twice this are exact in the type."""
     return 0.5 / float(jnp.finfo(dtype).eps)
 
 
@@ -38,30 +46,32 @@ class _Distances:
         lengths: `(n, k)` or `(n, 1)`, as far as they are known.
         open: Which of those are still to be measured.
         scales: For each, what its differences are divided by.
-        lackable: `(k, d)`, the points' values in the columns that an open row may lack.
+        uncertain: `(k, d)`, the points' values in those columns where an open row may still be zero.
     """
 
     lengths: Array
     open: Array
     scales: Array
-    lackable: Array
+    uncertain: Array
 
 
 @record
-class Sparse(MatrixFree):
-    """An `(n, d)` matrix.
+class Sparse(DeviceRows):
+    """An `(n, d)` matrix. See the interface for what its methods return.
 
     Attributes:
         nonzeros: No place occurs twice, and rows that are not usable have none.
         transpose: The same by columns, which makes wide products quicker; or `None`.
         sizes: `(n,)`, each row's largest magnitude. Infinite if it is not usable.
-        shape: `(n, d)`.
+        width: d.
     """
 
     nonzeros: Runs
     transpose: Runs | None
     sizes: Array
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    width: int = dataclasses.field(metadata={"static": True})
+
+    matrix_free: ClassVar[bool] = True
 
     @staticmethod
     def of(nonzeros: Runs, transpose: Runs | None, shape: tuple[int, int]) -> "Sparse":
@@ -69,7 +79,7 @@ class Sparse(MatrixFree):
         sizes = jnp.abs(nonzeros.values)
         sizes = jnp.where(sizes <= largest_usable(sizes.dtype), sizes, jnp.inf).max(-1)
         sizes = jnp.zeros(shape[0], sizes.dtype).at[nonzeros.rows[..., 0]].max(sizes)
-        X = Sparse(nonzeros=nonzeros, transpose=transpose, sizes=sizes, shape=shape)
+        X = Sparse(nonzeros=nonzeros, transpose=transpose, sizes=sizes, width=shape[1])
         return X._changed(lambda values, rows: jnp.where(at(X.usable, rows), values, 0), sizes)
 
     def _changed(self, change: Callable[[Array, Array], Array], sizes: Array) -> "Sparse":
@@ -79,8 +89,12 @@ class Sparse(MatrixFree):
             nonzeros=dataclasses.replace(x, values=change(x.values, x.rows)),
             transpose=t and dataclasses.replace(t, values=change(t.values, t.columns)),
             sizes=sizes,
-            shape=self.shape,
+            width=self.width,
         )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes.shape[0], self.width
 
     @property
     def dtype(self) -> Any:
@@ -90,25 +104,35 @@ class Sparse(MatrixFree):
     def usable(self) -> Array:
         return self.sizes < jnp.inf
 
-    def astype(self, dtype: Any) -> "Sparse":
+    def load(self, dtype: Any) -> "Sparse":
         if dtype == self.dtype:
             return self
         kept = self.sizes <= largest_usable(dtype)
         sizes = jnp.where(kept, self.sizes, jnp.inf).astype(dtype)
         return self.only(kept)._changed(lambda values, _: values.astype(dtype), sizes)
 
-    def times(self, block: Array) -> Array:
+    def sample(self, places: Any, dtype: Any) -> "Sparse":
+        assert len(places) == len(self), "A sample of sparse rows is all of them."
+        return self.load(dtype)
+
+    def fold(self, step: Step[T], state: T, blocks: Blocks, dtype: Any) -> tuple[T, Any]:
+        return step(state, self.load(dtype), np.int32(len(self)))
+
+    def matmul(self, block: Array) -> Array:
         return self.nonzeros.times(block, len(self))
 
-    def transposed_times(self, block: Array) -> Array:
+    def rmatmul(self, weights: Array) -> Array:
+        if weights.ndim == 1:
+            return self._weighted_sum(weights)
+        block = weights.T
         if self.transpose is not None:
-            return self.transpose.times(block, self.shape[1])
+            return self.transpose.times(block, self.width).T
         return self.nonzeros.sums(
-            lambda x: (x.columns, x.values[..., None] * at(block, x.rows)), self.shape[1]
-        )
+            lambda x: (x.columns, x.values[..., None] * at(block, x.rows)), self.width
+        ).T
 
-    def total(self, weights: Array) -> Array:
-        """A running sum of n like terms would drift by n roundings, so they are counted in grains."""
+    def _weighted_sum(self, weights: Array) -> Array:
+        """A running sum of n like terms would drift by n roundings, so this one is taken in grains."""
 
         def terms(x: Nonzeros) -> Array:
             return x.values * at(weights, x.rows)
@@ -125,12 +149,30 @@ class Sparse(MatrixFree):
     def over(self, scales: Array) -> "Sparse":
         """Each row divided by its scale."""
         scales = as_scale(scales)
-        return self._changed(lambda values, rows: values / at(scales, rows), self.sizes / scales)
+
+        def quotient(values: Array, scales: Array) -> Array:
+            # XLA turns `0 / a / b` into `0 / (a b)`, which is NaN for the tiny scales of an empty row.
+            return jnp.where(values != 0, values / scales, 0)
+
+        sizes = quotient(self.sizes, scales)
+        return self._changed(lambda values, rows: quotient(values, at(scales, rows)), sizes)
 
     def only(self, kept: Array) -> "Sparse":
-        """The other rows become empty."""
         sizes = jnp.where(kept, self.sizes, 0)
         return self._changed(lambda values, rows: jnp.where(at(kept, rows), values, 0), sizes)
+
+    def normalised(self) -> "Sparse":
+        scaled = self.over(self.sizes)
+        return scaled.over(jnp.sqrt(scaled.squares()))
+
+    def about(self, origin: Array, scale: Array, kept: Array) -> "Offsets":
+        return Offsets.of(self, jnp.where(kept, 0, -1).astype(jnp.int32), origin[None], scale[None])
+
+    def labels(self, found: Candidates) -> Array:
+        distances = self.distances(jnp.where(found.valid[:, None], found.means, 0))
+        inside = found.is_group[None] & (distances <= found.reach[None])
+        distances = jnp.where(inside, jnp.maximum(distances, least_distance(found)[None]), jnp.inf)
+        return jnp.where(inside.any(-1), distances.argmin(-1), -1).astype(jnp.int32)
 
     def has_all(self, columns: Array) -> Array:
         """`(n,)`, which rows have a nonzero in each column of a `(d,)` mask."""
@@ -154,26 +196,28 @@ class Sparse(MatrixFree):
         """`(n,)` squared lengths, of rows whose scale allows that."""
         return self.nonzeros.row_sums(lambda x: jnp.square(x.values), len(self))
 
-    def dense(self, index: Array) -> Array:
-        """`(k, d)`, a few of the rows."""
+    def take(self, index: Array) -> Array:
         chosen = jnp.arange(len(self), dtype=index.dtype)[:, None] == index[None]
-        return self.transposed_times(chosen.astype(self.dtype)).T
+        return self.rmatmul(chosen.astype(self.dtype).T)
 
     def distances(self, points: Array, labels: Array | None = None) -> Array:
         """`(n, k)` distances from `(k, d)` finite points, or `(n,)` from those that `labels` name.
 
-        What a point has in the columns that a row lacks is all of it less what it has in the others.
-        That difference is taken in whole grains, and so errs only by about an epsilon of the point's
-        length. A row that is nearer than the point's large values cannot lack those. It is measured
-        again without them, so every distance ends with a small relative error.
+        With S the columns in which x is not zero,
+
+            |x - c|^2 = sum_(j in S) (x_j - c_j)^2 + (|c|^2 - sum_(j in S) c_j^2).
+
+        The bracket is taken in grains, so the distance errs by only about `eps |c|`. If it comes out
+        far below the largest values of c, then x cannot be zero in their columns, and they cancel in
+        the bracket. It is measured again without them, until its relative error is small.
         """
 
         def own(values: Array) -> Array:
             return values[None] if labels is None else values[labels][:, None]
 
         def measure(state: _Distances) -> _Distances:
-            sizes = jnp.abs(state.lackable).max(-1)
-            squares = jnp.square(state.lackable / as_scale(sizes)[:, None])
+            sizes = jnp.abs(state.uncertain).max(-1)
+            squares = jnp.square(state.uncertain / as_scale(sizes)[:, None])
             grain = squares.sum(-1) / _grains(self.dtype)
             grains = lax.optimization_barrier(divide(squares, grain[:, None]))
             whole, part = (x.sum(-1) for x in _whole_and_part(grains))
@@ -193,13 +237,13 @@ class Sparse(MatrixFree):
             wholes, parts = lax.optimization_barrier((own(whole) - met[0], own(part) - met[1]))
             lacked = own(as_scale(sizes)) * jnp.sqrt(own(grain) * jnp.maximum(wholes + parts, 0))
             lengths = jnp.hypot(state.scales * jnp.sqrt(shared), lacked)
-            small = jnp.abs(state.lackable) <= 2 * _RESOLVED * sizes[:, None]
+            small = jnp.abs(state.uncertain) <= 2 * _RESOLVED * sizes[:, None]
             return _Distances(
                 lengths=jnp.where(state.open, lengths, state.lengths),
                 open=state.open & (lengths < _RESOLVED * own(sizes)),
                 # At the scale of the large values, the squares of small differences would vanish.
                 scales=as_scale(taxicab),
-                lackable=jnp.where(small, state.lackable, 0),
+                uncertain=jnp.where(small, state.uncertain, 0),
             )
 
         scales = as_scale(jnp.maximum(own(jnp.abs(points).max(-1)), self.sizes[:, None]))
@@ -207,16 +251,18 @@ class Sparse(MatrixFree):
             lengths=jnp.full_like(scales, jnp.inf),
             open=jnp.broadcast_to(self.usable[:, None], scales.shape),
             scales=scales,
-            lackable=points,
+            uncertain=points,
         )
-        # Each sweep divides the largest lackable value by 128 or more, and none is open at 0.
+        # Each sweep divides the largest uncertain value by 128 or more, and at 0 no distance is open.
         lengths = loops.while_loop(lambda state: state.open.any(), measure, start).lengths
         return lengths if labels is None else lengths[:, 0]
 
 
 @record
-class Offsets(MatrixFree):
-    """Sparse rows, each about the centre of its cell, as an `(n, k d)` matrix with a band for each cell.
+class Offsets(ImplicitMatrix):
+    """Sparse rows, each less the centre of its cell, without any new nonzero.
+
+    It is an `(n, k d)` matrix, in which the rows of cell j lie in the j-th band of d columns.
 
     Attributes:
         sparse: The nonzeros. In a column that all rows of a cell have, the centre is taken off them.
@@ -249,7 +295,7 @@ class Offsets(MatrixFree):
         )
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.sparse.shape
 
     @property
@@ -260,17 +306,11 @@ class Offsets(MatrixFree):
         """`(k, c)` sums of `(n, c)` values."""
         return matmul(jax.nn.one_hot(self.labels, len(self.rest), dtype=self.dtype, axis=0), values)
 
-    def times(self, block: Array) -> Array:
+    def matmul(self, block: Array) -> Array:
         off = matmul(self.rest[:, None], block.reshape(*self.rest.shape, -1))[:, 0]
-        return self.sparse.times(block) - jnp.where(self.labels[:, None] >= 0, off[self.labels], 0)
+        return self.sparse.matmul(block) - jnp.where(self.labels[:, None] >= 0, off[self.labels], 0)
 
-    def transposed_times(self, block: Array) -> Array:
-        off = self.rest[..., None] * self.cell_sums(block)[:, None]
-        return self.sparse.transposed_times(block) - off.reshape(self.shape[1], -1)
-
-    def total(self, weights: Array) -> Array:
-        return self.sparse.total(weights) - (self.rest * self.cell_sums(weights[:, None])).ravel()
-
-    def squared_distances(self, point: Array) -> Array:
-        """For a single cell."""
-        return jnp.square(self.sparse.distances(self.rest + point[None])[:, 0])
+    def rmatmul(self, weights: Array) -> Array:
+        sums = self.cell_sums(jnp.atleast_2d(weights).T).T
+        off = (sums[..., None] * self.rest[None]).reshape(*weights.shape[:-1], -1)
+        return self.sparse.rmatmul(weights) - off

@@ -8,7 +8,7 @@ from jax import Array
 
 from jldme._alpha import units
 from jldme._config import PARTS, Config
-from jldme._driver.placement import padded_size
+from jldme._driver.padding import padded_size
 from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
 from jldme.sdp._stopping import ROUGH_TOL
 

@@ -74,7 +74,7 @@ def approx_cost(
         >>> round(float(best.cost), 1)
         0.5
     """
-    key, X = checks.as_key(key), checks.as_rows(X)
+    key, X = checks.as_key(key), checks.as_matrix(X)
     budget, nu = checks.as_budget(budget, X), checks.as_floats(nu, "nu", ("columns",))
     checks.check_columns(nu, "nu", X.shape[1], "X")
     checks.check_finite(nu, "nu")

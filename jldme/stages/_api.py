@@ -9,6 +9,7 @@ from jldme import _decoding
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
 from jldme._driver.placement import as_working
+from jldme._driver.streamed import dense_rows
 from jldme._driver.transforms import in_one_program, launch
 from jldme._entries import Entries
 from jldme._inputs import checks
@@ -56,7 +57,7 @@ def draw_sample(
         >>> round(float(sample.budget.sum()))
         20
     """
-    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=False)
     plan = make_plan(config, alpha, floor, X.shape[1])
     return launch(_decoding.draw_sample, key, X, as_working(alpha, X), lockstep=True, plan=plan)
 
@@ -128,7 +129,7 @@ def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shor
     key, lockstep, X = (
         checks.as_key(key),
         _lockstep(sample, listed=listed),
-        checks.as_queries(X, "X"),
+        dense_rows(checks.as_array(X, "X")),
     )
     checks.check_columns(X, "X", sample.plan.dim, "sample")
     if not checks.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
@@ -216,7 +217,7 @@ def refine(key: Array, X: Any, entries: Entries, alpha: float | Array) -> Entrie
         >>> data.error(wide.means[wide.valid]) < 0.01
         True
     """
-    key, X, alpha = checks.as_key(key), checks.as_rows(X), _as_alpha(entries, alpha)
+    key, X, alpha = checks.as_key(key), checks.as_matrix(X), _as_alpha(entries, alpha)
     checks.check_columns(X, "X", entries.means.shape[-1], "entries")
     return in_one_program(
         key, X.astype(entries.means.dtype), entries, alpha, function=without_sample.refine

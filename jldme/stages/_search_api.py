@@ -73,7 +73,7 @@ def _call(
 ) -> tuple[T, Array]:
     key = checks.as_key(key)
     alpha, floor = checks.as_alpha(alpha, min_alpha)
-    X = checks.as_rows(X, alpha=floor)
+    X = checks.as_matrix(X, alpha=floor)
     checks.check_config(config)
     # A descent on its own reports a weight for every row, so it must see them all.
     even = stage is _loop and all(isinstance(x, numbers.Real) for x in (budget, alpha))

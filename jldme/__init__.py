@@ -14,8 +14,7 @@ from jldme._certificate._api import certify
 from jldme._certificate._stages import Certificate
 from jldme._config import Config
 from jldme._output_list import output_list
-from jldme._robust_mean._api import robust_mean
-from jldme._robust_mean._stages import RobustMean
+from jldme._robust_mean._api import RobustMean, robust_mean
 from jldme._status import Status
 from jldme.sdp._approx_cost import Cost, approx_cost
 from jldme.stages._search_api import SanitizingTuple, descend_cost

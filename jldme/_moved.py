@@ -8,6 +8,7 @@ import importlib
 import sys
 
 _NOW_IN = {
+    "jldme._robust_mean._stages": "jldme._robust_mean._api",
     "jldme.stages._costs": "jldme._search.costs",
     "jldme.stages._entries": "jldme._entries",
     "jldme.stages._parts": "jldme._search.parts",

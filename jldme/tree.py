@@ -28,7 +28,7 @@ from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
 from jldme._inputs.trees import Layout, flatten, take_rows
 from jldme._robust_mean import _api as _robust_mean
-from jldme._robust_mean._stages import RobustMean
+from jldme._robust_mean._api import RobustMean
 from jldme._rows.interface import DeviceRows
 
 __all__ = ["assign", "certify", "output_list", "robust_mean", "select", "select_mean"]

@@ -13,7 +13,7 @@ import jldme
 from jldme import Status
 from jldme._certificate import _cells, _isolation, _radius
 from jldme._driver import padding
-from jldme._search.sample import sample_places
+from jldme._driver.sample_fit_pass import sample_places
 from jldme.datasets import ATTACKS, contaminated
 
 SUBSETS = np.array([s for s in itertools.product((0.0, 1.0), repeat=12) if sum(s) >= 4])

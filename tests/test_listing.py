@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import jldme
 from jldme import stages
-from jldme._refinement.cells import settle
+from jldme._refinement.cells import lloyd
 from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.scores import measured, widest
 from jldme._refinement.tree import grow
@@ -74,7 +74,7 @@ def test_each_join_is_scored_on_the_rows_of_its_own_sides(slots):
 
 def test_cells_of_few_rows_in_many_columns_still_sort_themselves():
     """A row is nearer to its own cell's mean than to any other, whatever the cell holds."""
-    program = jax.jit(settle)
+    program = jax.jit(lloyd)
     for seed in range(5):
         rng, truth = np.random.default_rng(seed), np.arange(300) % 3
         X = np.float32(rng.standard_normal((300, 2000)) + 7 * np.eye(3, 2000)[truth])

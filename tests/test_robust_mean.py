@@ -9,7 +9,7 @@ import pytest
 import jldme
 from jldme import Status
 from jldme._driver import padding
-from jldme._robust_mean import _filter, _stages
+from jldme._robust_mean import _api, _filter
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 
@@ -52,8 +52,8 @@ def test_any_alpha_above_one_half_means_a_majority(key, data):
 
 
 def test_a_lead_that_rounding_would_lose_is_refused():
-    assert _stages._alpha_status(np.float32(0.5000001), np.int32(10**7 + 1)) == Status.NO_MAJORITY
-    assert _stages._alpha_status(np.float32(0.5001), np.int32(10**7 + 1)) == Status.SUCCESS
+    assert _api._alpha_status(np.float32(0.5000001), np.int32(10**7 + 1)) == Status.NO_MAJORITY
+    assert _api._alpha_status(np.float32(0.5001), np.int32(10**7 + 1)) == Status.SUCCESS
 
 
 @pytest.mark.parametrize("far", [1e13, 1e30])

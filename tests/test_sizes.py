@@ -20,7 +20,7 @@ from jldme._driver.streamed import Streamed
 from jldme._reductions.span import factor, lift
 from jldme.sklearn import ListDecoder
 
-HEAVY = ("_set_up", "_output_list", "_summarise", "_settle", "_choose", "cover")
+HEAVY = ("_set_up", "_output_list", "_summarise", "_lloyd", "_choose", "cover")
 
 
 @contextlib.contextmanager

@@ -74,7 +74,7 @@ def test_a_long_search_comes_back_to_python_and_gives_the_same_bits(key, data, f
     """Python hears Ctrl-C only between programs."""
     waits, wait = [], jax.block_until_ready
     monkeypatch.setattr(jax, "block_until_ready", lambda x: waits.append(x) or wait(x))
-    monkeypatch.setattr(programs, "_STRETCH", 3 * data.X.size)
+    monkeypatch.setattr(programs, "_CHUNK", 3 * data.X.size)
     chex.assert_trees_all_equal(jldme.output_list(key, data.X, 0.1), found)
     assert [int(state.q) for state in waits[:4]] == [3, 6, 9, 12]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from jldme._driver.sample_fit_pass import sample_places
 from jldme._numerics import weighted_sum
-from jldme._search.sample import sample_places
 from jldme._weights import as_uniform, cheapest, compact, least, quantile, quick_split
 
 

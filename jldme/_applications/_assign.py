@@ -1,17 +1,13 @@
 """Mixtures: label each row with the entry that explains it."""
 
-from functools import partial
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
-from jldme._driver.padding import cut
 from jldme._driver.placement import working_dtype
-from jldme._driver.programs import is_direct
-from jldme._driver.streamed import streamed
-from jldme._driver.transforms import in_one_program
+from jldme._driver.sample_fit_pass import map_blocks
 from jldme._inputs import checks
 from jldme._inputs.lists import rows_for
 from jldme._rows.interface import DeviceRows
@@ -39,13 +35,7 @@ def assign(candidates: Candidates, X: Any, *, config: Config = DEFAULT) -> Array
     X = rows_for(candidates, X, "X")
     checks.check_config(config)
     dtype = working_dtype(candidates.means.dtype)
-    label = partial(in_one_program, function=_labels, lockstep=config.vectorize)
-    if not is_direct(candidates, X):
-        return label(*lax.stop_gradient((candidates, X.load(dtype))))
-    blocks = cut(X, progress=config.progress)
-    return streamed(X).fold(lambda _, x, count: (None, label(candidates, x)), None, blocks, dtype)[
-        1
-    ]
+    return map_blocks(_labels, candidates, X, dtype=dtype, config=config)
 
 
 def _labels(candidates: Candidates, X: DeviceRows) -> Array:

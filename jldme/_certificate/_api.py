@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jldme._alpha import units
 from jldme._candidates import Candidates
 from jldme._certificate import _sparse, _stages
 from jldme._certificate._stages import Certificate, Listed, Settings
@@ -14,7 +15,6 @@ from jldme._driver.placement import as_working, is_wide, on_device, working_dtyp
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
-from jldme._search.plan import make_plan
 
 FAILURE, REFERENCES = 1e-3, 256
 # With fewer hits than this, chance could leave a plausible set none that count.
@@ -110,15 +110,16 @@ def certify(
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
     means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
-    plan, dtype = make_plan(config, alpha, floor, X.shape[1]), working_dtype(X.dtype)
+    dtype = working_dtype(X.dtype)
     if references is not None:
         hits = checks.as_static_count(references, "references", _FEWEST_REFERENCES)
-        references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * plan.units / 2)
+        references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * units(floor) / 2)
     rounded = dtype == np.float32 and any(is_wide(x.dtype) for x in (X, means))
-    settings = Settings(plan, references, failure, float(np.finfo(dtype).eps) * rounded)
+    floor = floor if checks.is_traced(alpha) else 0.0
+    settings = Settings(config, floor, references, failure, float(np.finfo(dtype).eps) * rounded)
     listed = _as_listed(found, on_device(means, dtype))
     arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
     stages = _sparse.certify if X.matrix_free else _stages.certify
-    result = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
+    result, _ = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
     checks.raise_for_bad_input(result.status)
     return result

@@ -59,7 +59,7 @@ def all_references(rows: Array, members: Array) -> References:
     return References(rows=rows, nearest=members, square=jnp.full_like(members, 2))
 
 
-def drawn_references(rows: Array, hits: Array, failure: float) -> References:
+def drawn_references(rows: Array, hits: Array, failure: Array | float) -> References:
     """Independent draws, of which so many are expected in a plausible set."""
     nearest = jnp.floor(hits - jnp.sqrt(2 * hits * jnp.log(hits / failure)) - 1)
     return References(rows=rows, nearest=nearest, square=1 + hits / nearest)

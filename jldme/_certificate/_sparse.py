@@ -4,10 +4,10 @@ The proof allows any metric and any cells, and a projection keeps a plausible se
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme._certificate import _stages
@@ -21,8 +21,8 @@ from jldme._certificate._cells import (
     soft_weights,
 )
 from jldme._certificate._isolation import DIRECTIONS, POWER_STEPS, ROUNDS, THRESHOLD
-from jldme._certificate._stages import Certificate, Claim, Listed, Settings, Survey
-from jldme._driver.programs import compile_ahead, compiled, repeat
+from jldme._certificate._stages import Certificate, Claim, Listed, Settings
+from jldme._driver.programs import compiled, repeat
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide, gaussian, matmul, norm, product_error
@@ -54,30 +54,25 @@ class _Round:
 
 def certify(
     key: Array, X: Sparse, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
-) -> Certificate:
-    def one_round(key: Array, X: Sparse, claim: Claim, state: _Round) -> _Round:
+) -> tuple[Certificate, Centres]:
+    """The certificate, and the part of the list that it was made for."""
+    key, claim = _stages.as_claim(key, listed, alpha, sigma, np.int32(len(X)), settings=settings)
+    key, starts, state = _begin(key, X, claim)
+    # The rounding of a coordinate is relative to the row's length, and not to its offset from an entry.
+    narrow = dataclasses.replace(settings, rounding=settings.rounding + product_error(X))
+
+    def one_round(state: _Round) -> _Round:
         own, rows, entries = _project(key, X, claim, state)
-        plan = dataclasses.replace(settings.plan, dim=rows.shape[1])
-        # Coordinates are rounded as the rows are long, and not as their offsets are.
-        narrow = dataclasses.replace(settings, plan=plan, blur=settings.blur + product_error(X))
-        survey = _stages.survey(own, Dense(values=rows), entries, alpha, sigma, settings=narrow)
-        return _refit(X, claim, state, rows, survey)
+        found = _stages.certify(own, Dense(values=rows), entries, alpha, sigma, settings=narrow)
+        return _refit(X, claim, state, rows, found)
 
-    def all_rounds(key: Array, X: Sparse) -> Certificate:
-        claim, starts, state, key = _begin(key, X, listed, alpha, sigma, settings=settings)
-        state = repeat(functools.partial(one_round, key, X, claim), state)
-        return _end(starts, X, claim, state, failure=settings.failure / 2)
-
-    compile_ahead(all_rounds, key, X)
-    return all_rounds(key, X)
+    return _end(starts, X, claim, repeat(one_round, state))
 
 
 @compiled
-def _begin(
-    key: Array, X: Sparse, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
-) -> tuple[Claim, Array, _Round, Array]:
-    claim = _stages.as_claim(listed, alpha, sigma, jnp.int32(len(X)), settings)
-    (k, d), keys = listed.means.shape, jax.random.split(jax.random.fold_in(key, _stages.STREAM), 3)
+def _begin(key: Array, X: Sparse, claim: Claim) -> tuple[Array, Array, _Round]:
+    """A key for the rounds, the starts for the bounds on the scatters, and the first state."""
+    d, keys = X.shape[1], jax.random.split(key, 3)
     state = _Round(
         directions=gaussian(keys[0], (1 + ROUNDS, DIRECTIONS, d), X.dtype),
         labels=jnp.zeros(len(X), jnp.int32),
@@ -87,7 +82,7 @@ def _begin(
         count=jnp.int32(0),
         going=jnp.array(True),
     )
-    return claim, gaussian(keys[1], (k, len(THRESHOLDS), d), X.dtype), state, keys[2]
+    return keys[2], _stages.lanczos_starts(keys[1], claim.centres), state
 
 
 @compiled
@@ -113,10 +108,13 @@ def _lengths(X: Sparse, centres: Centres, labels: Array) -> Array:
 
 
 @compiled
-def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) -> _Round:
+def _refit(
+    X: Sparse, claim: Claim, state: _Round, rows: Array, found: tuple[Certificate, Centres]
+) -> _Round:
     """A block turns to the directions in which rows that are not isolated stray from their entries."""
-    centres, labels, count = claim.centres, label(rows, survey.centres), state.count + 1
-    weights = soft_weights(survey.certificate.isolation, THRESHOLD)
+    certificate, chosen = found
+    centres, labels, count = claim.centres, label(rows, chosen), state.count + 1
+    weights = soft_weights(certificate.isolation, THRESHOLD)
 
     def turned(labels: Array, directions: Array) -> Array:
         lengths = jnp.where(weights > 0, _lengths(X, centres, labels), jnp.inf)
@@ -138,16 +136,16 @@ def _refit(X: Sparse, claim: Claim, state: _Round, rows: Array, survey: Survey) 
     return _Round(
         directions=loops.update_if(count <= ROUNDS, turned, state.directions, labels),
         labels=labels,
-        isolation=survey.certificate.isolation,
-        unaccounted=survey.certificate.unaccounted,
-        valid=survey.centres.valid,
+        isolation=certificate.isolation,
+        unaccounted=certificate.unaccounted,
+        valid=chosen.valid,
         count=count,
         going=count <= ROUNDS,
     )
 
 
 @compiled
-def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: float) -> Certificate:
+def _end(starts: Array, X: Sparse, claim: Claim, state: _Round) -> tuple[Certificate, Centres]:
     centres, (k, kinds, d) = dataclasses.replace(claim.centres, valid=state.valid), starts.shape
     weights = soft_weights(state.isolation[:, None], jnp.asarray(THRESHOLDS, X.dtype)[None])
     labels = jnp.where(weights.max(-1) > 0, state.labels, -1)
@@ -159,7 +157,7 @@ def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: floa
         along = weights / scale[labels] * z.matmul(vectors.mT.reshape(k * d, kinds))
         return z.rmatmul(along.T).reshape(kinds, k, d).swapaxes(0, 1)
 
-    bound = scatter_bounds(starts, scatters, trace, jnp.asarray(failure / (k * kinds), X.dtype))
+    bound = scatter_bounds(starts, scatters, trace, claim.failure / (k * kinds))
     # A running sum of like terms may lose an epsilon for each.
     bound *= 1 + max(X.shape) * jnp.finfo(X.dtype).eps
     cells = dataclasses.replace(z, labels=labels)
@@ -168,4 +166,4 @@ def _end(starts: Array, X: Sparse, claim: Claim, state: _Round, *, failure: floa
         scatter=jnp.where(cells.cell_sums(jnp.where(beyond, weights, 0)) > 0, jnp.inf, bound),
     )
     rows = {"isolation": state.isolation, "unaccounted": state.unaccounted}
-    return Certificate(**_stages.verdict(claim, centres, totals), **rows)
+    return Certificate(**_stages.verdict(claim, centres, totals), **rows), centres

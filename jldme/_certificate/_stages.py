@@ -1,8 +1,11 @@
-"""The way of the data through a certificate: two samples, one pass, and the radius."""
+"""A certificate for dense rows: two samples, one pass, and the radius.
+
+The first sample, the *pilot*, chooses the metric and the entries to certify. Any choice keeps the claim
+true. The second is the references, which must be independent of that choice.
+"""
 
 import dataclasses
-import functools
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +24,21 @@ from jldme._certificate._isolation import (
 )
 from jldme._certificate._radius import least_radius
 from jldme._certificate._sublist import best_sublist
-from jldme._driver.padding import cut, padded_size
-from jldme._driver.programs import compile_ahead, compiled, compiled_briefly
-from jldme._driver.streamed import streamed
+from jldme._config import Config
+from jldme._driver.programs import compiled, compiled_briefly
+from jldme._driver.sample_fit_pass import Fold, Sample, Sampling, sample_fit_pass
 from jldme._internal.records import choose, public_record, record
 from jldme._numerics import as_scale, gaussian, norm, usable_rows
 from jldme._rows.dense import Dense
 from jldme._rows.interface import Rows
-from jldme._search.plan import Plan
-from jldme._search.sample import sample_places
 from jldme._status import Status, first_failure
 
-# A list depends on its key's `split`, so this stream is apart from it even if the key is the same.
-STREAM = 0x63657274
-# A scatter is bounded block by block, and is too high where a block has few rows of a cell.
-_SAMPLES_IN_A_BLOCK = 16
-# A reference row is work for every other row, so it counts as at least so many values.
-_ROW_WORK = 256
+# A list depends on its key's `split`. Folding this in gives other draws, even from the same key.
+_STREAM = 0x63657274
+# A reference is work for every other row, so it counts as at least so many values of work.
+_REFERENCE_WORK = 256
 # An entry accounts for rows up to this squared distance in the metric. Its own average at most 1.
-_FAR = 16.0
+_ACCOUNTED = 16.0
 
 
 @public_record
@@ -66,21 +65,18 @@ class Settings:
     """What shapes the programs.
 
     Attributes:
-        plan: That of a decoding with the same arguments.
+        config: The user's settings.
+        floor: The least value of a traced alpha; 0 for a concrete one.
         references: How many rows are drawn; `None` for all.
-        failure: The chance of a false radius. The references and the scatters get half each.
-        blur: The relative rounding that X and the list have had on their way to the working type.
+        failure: The chance of a false radius.
+        rounding: The relative error that X and the list have had on their way to the working type.
     """
 
-    plan: Plan
+    config: Config
+    floor: float
     references: int | None
     failure: float
-    blur: float
-
-    def sample_size(self, n: int) -> int:
-        """All rows cost at most twice as much as a sample, and need no margin."""
-        few = self.references is None or n <= 2 * self.references
-        return padded_size(n, max(self.plan.dim, _ROW_WORK)) if few else self.references or n
+    rounding: float
 
 
 @record
@@ -102,6 +98,7 @@ class Claim:
         in_range: Whether sigma is small enough to divide by. If not, nothing can be claimed.
         alpha, sigma, n: As they were passed.
         members: The size of the smallest plausible set.
+        failure: Half the chance of a false radius. The references and the scatters get that each.
         status: What was wrong with the arguments.
     """
 
@@ -112,97 +109,73 @@ class Claim:
     sigma: Array
     n: Array
     members: Array
+    failure: Array
     status: Array
 
 
 @record
-class _Guess:
-    """What the pilot sample suggests: a `metric`, and the `centres` that are worth certifying."""
+class _Choice:
+    """What the samples give the pass: the `centres` to certify, the `metric` and the `references`."""
 
+    centres: Centres
     metric: Metric
-    centres: Centres
+    references: References
 
 
 @record
-class _Draws:
-    """The places of the `pilot` and the `references`, two Gaussian `starts`, and a `key` to spare."""
+class _Totals:
+    """The `holdings` so far, and the Gaussian `start` and chance of `failure` for a block's bounds."""
 
-    pilot: Array
-    references: Array
-    starts: Array
-    key: Array
-
-
-@record
-class _Given:
-    """What every block needs. `blocks` is their number, and the second of the `starts` is theirs."""
-
-    claim: Claim
-    guess: _Guess
-    references: Array
-    starts: Array
-    blocks: Any
-
-
-@record
-class Survey:
-    """A `certificate`, and the `centres` that it was made for."""
-
-    certificate: Certificate
-    centres: Centres
+    holdings: Holdings
+    start: Array
+    failure: Array
 
 
 def certify(
     key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
-) -> Certificate:
-    return survey(key, X, listed, alpha, sigma, settings=settings).certificate
+) -> tuple[Certificate, Centres]:
+    """The certificate, and the part of the list that it was made for."""
+    key, claim = as_claim(key, listed, alpha, sigma, np.int32(len(X)), settings=settings)
+
+    def fit(key: Array, pilot: Sample, references: Sample) -> tuple[Centres, Fold]:
+        choice = _choose(key, claim, pilot.rows.values, references.rows.values)
+        given = claim, choice
+        fold = Fold(given=given, begin=_begin, add_block=_add_block, end=_end, long_blocks=True)
+        return choice.centres, fold
+
+    # Up to twice as many rows as references are all taken, since then no margin for chance is needed.
+    few = settings.references is None or len(X) <= 2 * settings.references
+    work = max(X.shape[1], _REFERENCE_WORK)
+    sampling = Sampling(wanted=None if few else settings.references, work=work, count=2)
+    centres, outcome, rows = sample_fit_pass(
+        key, X, fit, sampling=sampling, dtype=alpha.dtype, config=settings.config
+    )
+    return Certificate(**outcome, **rows), centres
 
 
-def survey(
-    key: Array, X: Rows, listed: Listed, alpha: Array, sigma: Array, *, settings: Settings
-) -> Survey:
-    def way_of_the_data(key: Array, X: Rows) -> Survey:
-        n, size, dtype = np.int32(len(X)), settings.sample_size(len(X)), alpha.dtype
-        claim, draws, totals = _begin(key, listed, alpha, sigma, n, size=size, settings=settings)
-        guess = _guess(claim, draws, cast(Dense, streamed(X).sample(draws.pilot, dtype)).values)
-        blocks = cut(
-            X, wanted=_SAMPLES_IN_A_BLOCK * size, least=size, progress=settings.plan.config.progress
-        )
-        given = _Given(
-            claim=claim,
-            guess=guess,
-            references=cast(Dense, streamed(X).sample(draws.references, dtype)).values,
-            starts=draws.starts,
-            blocks=np.int32(blocks.count),
-        )
-        step = functools.partial(_add_block, given, failure=settings.failure / 2)
-        totals, rows = streamed(X).fold(step, totals, blocks, dtype)
-        certificate = Certificate(**_end(claim, guess.centres, totals), **rows)
-        return Survey(certificate=certificate, centres=guess.centres)
-
-    compile_ahead(way_of_the_data, key, X)
-    return way_of_the_data(key, X)
-
-
-def as_claim(listed: Listed, alpha: Array, sigma: Array, n: Array, settings: Settings) -> Claim:
+@compiled_briefly
+def as_claim(
+    key: Array, listed: Listed, alpha: Array, sigma: Array, n: Array, *, settings: Settings
+) -> tuple[Array, Claim]:
+    """The key for the certificate's own draws, and the claim."""
     rows, means = n.astype(alpha.dtype), listed.means
     slots = jnp.arange(len(means), dtype=jnp.int32)
     valid = usable_rows(means) & listed.valid & (slots < listed.size)
     status = first_failure(
-        *alpha_faults(alpha, settings.plan.floor),
+        *alpha_faults(alpha, settings.floor),
         (~((sigma > 0) & jnp.isfinite(sigma)), Status.BAD_INPUT),
         (alpha * rows < SLACK, Status.TOO_FEW_ROWS),
     )
     alpha, sigma = (jnp.where(status == Status.SUCCESS, x, 1) for x in (alpha, sigma))
     means = jnp.where(valid[:, None], means, 0)
-    scale = sigma + norm(settings.blur * means)
+    scale = sigma + norm(settings.rounding * means)
     centres = Centres(
         means=means,
         # Rows need a cell, even if the list has no entry.
         valid=valid.at[0].max(~valid.any()),
         scale=as_scale(scale),
     )
-    return Claim(
+    return jax.random.fold_in(key, _STREAM), Claim(
         centres=centres,
         any_entry=valid.any(),
         in_range=(centres.scale >= scale).all(),
@@ -210,75 +183,72 @@ def as_claim(listed: Listed, alpha: Array, sigma: Array, n: Array, settings: Set
         sigma=as_scale(sigma),
         n=n,
         members=jnp.ceil(alpha * rows * SLACK),
+        failure=jnp.asarray(settings.failure / 2, means.dtype),
         status=status,
     )
 
 
-@compiled_briefly
-def _begin(
-    key: Array,
-    listed: Listed,
-    alpha: Array,
-    sigma: Array,
-    n: Array,
-    *,
-    size: int,
-    settings: Settings,
-) -> tuple[Claim, _Draws, Holdings]:
-    claim, means = as_claim(listed, alpha, sigma, n, settings), listed.means
-    keys = jax.random.split(jax.random.fold_in(key, STREAM), 4)
-    starts = gaussian(keys[2], (2, len(means), len(THRESHOLDS), means.shape[1]), means.dtype)
-    pilot, references = jax.vmap(lambda key: sample_places(key, n, size))(keys[:2])
-    nothing = jnp.zeros(starts.shape[1:3], means.dtype)
-    draws = _Draws(pilot=pilot, references=references, starts=starts, key=keys[3])
-    return claim, draws, Holdings(mass=nothing, scatter=nothing)
+def lanczos_starts(key: Array, centres: Centres) -> Array:
+    """`(k, thresholds, d)` Gaussian vectors, one for each scatter that is to be bounded."""
+    k, d = centres.means.shape
+    return gaussian(key, (k, len(THRESHOLDS), d), centres.means.dtype)
 
 
 @compiled
-def _guess(claim: Claim, draws: _Draws, pilot: Array) -> _Guess:
+def _choose(key: Array, claim: Claim, pilot: Array, drawn: Array) -> _Choice:
     n, (size, d), centres = claim.n.astype(pilot.dtype), pilot.shape, claim.centres
-    cells, members = share_out(pilot, centres), claim.members * jnp.minimum(size / n, 1)
-    references, rank = all_references(pilot, members), jnp.clip(n - 1, 1, d)
-    metric, scores = fit_metric(draws.key, cells, centres, references, rank)
-    sizes = {"members": members, "sigma": claim.sigma, "alpha": claim.alpha}
-    fewer = best_sublist(draws.starts[0], pilot, cells, scores, centres, **sizes)
-    return _Guess(metric=metric, centres=fewer)
-
-
-def _references(claim: Claim, rows: Array, failure: float) -> References:
-    hits = claim.members * len(rows) / claim.n.astype(rows.dtype)
-    exact = claim.n <= len(rows)
-    return choose(exact, all_references(rows, claim.members), drawn_references(rows, hits, failure))
-
-
-@compiled
-def _add_block(
-    given: _Given,
-    totals: Holdings,
-    block: Dense,
-    count: Array,
-    *,
-    failure: float,
-) -> tuple[Holdings, dict[str, Array]]:
-    X, claim, guess = block.values, given.claim, given.guess
-    cells = share_out(X, guess.centres)
-    scores = isolation(
-        cells, guess.centres, _references(claim, given.references, failure), guess.metric
+    metric_key, sublist_key = jax.random.split(key)
+    # A plausible set is expected to have so many rows in either sample.
+    cells, hits = share_out(pilot, centres), claim.members * jnp.minimum(size / n, 1)
+    rank = jnp.clip(n - 1, 1, d)
+    metric, scores = fit_metric(metric_key, cells, centres, all_references(pilot, hits), rank)
+    sizes = {"members": hits, "sigma": claim.sigma, "alpha": claim.alpha}
+    start = lanczos_starts(sublist_key, centres)
+    return _Choice(
+        centres=best_sublist(start, pilot, cells, scores, centres, **sizes),
+        metric=metric,
+        references=choose(
+            claim.n <= size,
+            all_references(drawn, claim.members),
+            drawn_references(drawn, hits, claim.failure),
+        ),
     )
-    more = holdings(given.starts[1], cells, scores, failure / given.blocks.astype(X.dtype))
 
+
+def _begin(key: Array, blocks: Array, claim: Claim, choice: _Choice) -> _Totals:
+    start = lanczos_starts(key, choice.centres)
+    nothing = jnp.zeros(start.shape[:2], start.dtype)
+    return _Totals(
+        holdings=Holdings(mass=nothing, scatter=nothing),
+        start=start,
+        failure=claim.failure / blocks.astype(start.dtype),
+    )
+
+
+def _add_block(
+    totals: _Totals, block: Dense, count: Array, claim: Claim, choice: _Choice
+) -> tuple[_Totals, dict[str, Array]]:
+    X, cells = block.values, share_out(block.values, choice.centres)
+    scores = isolation(cells, choice.centres, choice.references, choice.metric)
+    more = holdings(totals.start, cells, scores, totals.failure)
+    totals = dataclasses.replace(totals, holdings=jax.tree.map(jnp.add, totals.holdings, more))
+
+    # A row is accounted for by any entry of the list, and not only by those that are certified.
     labels = label(X, claim.centres)
     offsets = jnp.where(labels[:, None] >= 0, claim.centres.offsets(X, labels), 0)
-    near = (
-        claim.any_entry & (labels >= 0) & (jnp.square(guess.metric.embed(offsets)).sum(-1) <= _FAR)
-    )
-    # Out of range, only 0 is sure to be no more than a row's isolation.
+    squares = jnp.square(choice.metric.embed(offsets)).sum(-1)
+    accounted = claim.any_entry & (labels >= 0) & (squares <= _ACCOUNTED)
+    # If sigma is out of range, only 0 is sure to be no more than a row's isolation.
     scores = jnp.where(claim.in_range, scores, 0)
-    rows = {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~near}
-    return jax.tree.map(jnp.add, totals, more), rows
+    return totals, {"isolation": cells.by_row(scores, len(X)), "unaccounted": ~accounted}
+
+
+def _end(totals: _Totals, n: Array, claim: Claim, choice: _Choice) -> dict[str, Array]:
+    return verdict(claim, choice.centres, totals.holdings)
 
 
 def verdict(claim: Claim, centres: Centres, totals: Holdings) -> dict[str, Array]:
+    """The radius and the status, from what all cells hold."""
     radius = least_radius(centres, totals, claim.members, claim.sigma)
     radius = jnp.where(claim.in_range, radius, jnp.inf)
     status = first_failure(
@@ -288,6 +258,3 @@ def verdict(claim: Claim, centres: Centres, totals: Holdings) -> dict[str, Array
         "radius": jnp.where(claim.any_entry & (status == Status.SUCCESS), radius, jnp.inf),
         "status": status,
     }
-
-
-_end = compiled_briefly(verdict)

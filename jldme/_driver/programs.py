@@ -43,7 +43,7 @@ _WITHOUT_LONG_SUMS = {
 # is a few milliseconds if it goes only a few times over so many values.
 _UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**19
 # A program cannot be interrupted. One that goes a few times over so many values takes about a second.
-_STRETCH = 2**28
+_CHUNK = 2**28
 
 
 def is_abstract(value: Any) -> bool:
@@ -181,23 +181,26 @@ class compiled_briefly(compiled[T]):
     brief = True
 
 
-def compile_ahead(function: Callable[..., Any], *arrays: Any) -> None:
+def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
     """Walk through a direct call with shapes alone, which starts to compile all of its programs."""
+
+    def shape_of(x: Any) -> Any:
+        return jax.ShapeDtypeStruct(x.shape, x.dtype) if hasattr(x, "shape") else x
+
     # That would be in vain for arguments that are committed to a device.
-    leaves = jax.tree.leaves(arrays)
-    if is_direct(leaves) and not any(getattr(x, "committed", False) for x in leaves):
-        function(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays))
+    if not any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments)):
+        function(*jax.tree.map(shape_of, arguments))
 
 
-def in_stretches(loop: Callable[[T, Any], T], state: T, turns: int, work: float) -> T:
-    """Run `loop(state, until)` up to that many turns, each of which goes over `work` values.
+def in_chunks(loop: Callable[[T, Any], T], state: T, rounds: int, work: float) -> T:
+    """Run `loop(state, until)` up to that many rounds, each of which goes over `work` values.
 
-    A direct call comes back to Python between stretches of turns, so that Ctrl-C is heard.
+    A direct call comes back to Python after each chunk of rounds, so that Ctrl-C is heard.
     """
     if not is_direct(state) or is_abstract(state):
-        return loop(state, np.int32(turns))
-    length = max(int(_STRETCH // work), 1)
-    for start in range(0, turns, length):
+        return loop(state, np.int32(rounds))
+    length = max(int(_CHUNK // work), 1)
+    for start in range(0, rounds, length):
         state = jax.block_until_ready(loop(state, np.int32(start + length)))
     return state
 

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jldme._driver.placement import working_dtype
-from jldme._driver.programs import compiled, is_direct
+from jldme._driver.programs import compile_ahead, compiled, is_direct
 from jldme._driver.streamed import Streamed
 
 T = TypeVar("T")
@@ -81,6 +81,7 @@ def launch(
 ) -> T:
     """Call a function that is made of programs: one by one if the call is direct, or else as one."""
     if is_direct(arguments):
+        compile_ahead(functools.partial(function, **settings), *arguments)
         return function(*arguments, **settings)
     arguments = tuple(
         x.load(working_dtype(x.dtype)) if isinstance(x, Streamed) else x for x in arguments

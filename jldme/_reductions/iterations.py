@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._candidates import Candidates
-from jldme._driver.programs import compile_ahead, compiled, repeat
+from jldme._driver.programs import compiled, repeat
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import matmul
@@ -62,7 +62,7 @@ class _Subspace:
     had_ended: Array
 
 
-def in_turns(
+def decode_in_subspaces(
     decode: Callable[..., Candidates], key: Array, X: Sparse, alpha: Array, plan: Plan
 ) -> Candidates:
     """The list for sparse rows, by `decode` for dense ones."""
@@ -73,13 +73,9 @@ def in_turns(
         found = decode(search_key, Dense(values=state.rows), alpha, state.found, plan=narrow)
         return _learn(X, about, dataclasses.replace(state, found=found), subspace)
 
-    def all_turns(key: Array, X: Sparse) -> Candidates:
-        key, about = _about_origins(key, X, units=plan.units)
-        state = repeat(functools.partial(turn, key, X, about), _begin(about, plan=plan))
-        return _end(key, X, about, state)
-
-    compile_ahead(all_turns, key, X)
-    return all_turns(key, X)
+    key, about = _about_origins(key, X, units=plan.units)
+    state = repeat(functools.partial(turn, key, X, about), _begin(about, plan=plan))
+    return _end(key, X, about, state)
 
 
 @compiled

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._driver.padding import padded_size
+from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable, usable_rows
 from jldme._reductions import origins
 from jldme._search.plan import Plan
+from jldme._status import Status, first_failure
 from jldme._weights import scrambled
 from jldme.linalg._factor import cholesky, reflectors, triangular_solve
 
@@ -72,10 +73,11 @@ class Frame:
     blurred: Array
 
 
-def span_width(n: int, plan: Plan) -> int | None:
-    """The number of columns that the rows get in their span, or `None` if that would not pay."""
-    width = max(padded_size(n, plan.dim), _NARROWEST)
-    return width if _SAVING * width <= plan.dim and n <= _SEARCH_COST * plan.units else None
+def width_for(n: int, room: int, plan: Plan) -> int | None:
+    """The number of columns for the span of n rows, or of up to `room`; `None` if it would not pay."""
+    width = max(room, _NARROWEST)
+    pays = _SAVING * width <= plan.dim and n <= _SEARCH_COST * plan.units
+    return width if plan.fast and pays else None
 
 
 def _reflected(rows: Array, vectors: Array, mixing: Array) -> Array:
@@ -266,3 +268,18 @@ def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:
     points = X[frame.places[home]] + offsets
     in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
     return points, norm(_ROUNDING * eps * coordinates) + in_the_sum
+
+
+def lift_list(frame: Frame, X: Array, found: Candidates) -> Candidates:
+    """A list that was found in the span, in the columns of X."""
+    means, rounding = lift(frame, X, found.means)
+    # Exact copies have no spread, and must still be within reach.
+    reach = jnp.where(found.reach > 0, found.reach + rounding, found.reach)
+    return dataclasses.replace(
+        found,
+        means=jnp.where(found.valid[:, None], means, means[:1]),
+        reach=jnp.where(found.valid, reach, reach[0]),
+        status=first_failure(
+            (found.status != Status.SUCCESS, found.status), (frame.blurred, Status.BLURRED)
+        ),
+    )

@@ -56,7 +56,7 @@ def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entri
     ), labels
 
 
-def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
+def lloyd(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells of the usable rows, as fractions of n, and each row's cell. Some may be empty."""
     usable = usable_rows(X)
 
@@ -74,7 +74,7 @@ def settle(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     return end.cells, end.labels
 
 
-def joined_by_piece(X: Array, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
+def merged_by_entry(X: Array, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
     """The cells of each piece of the list as one, so that borders lie midway between pieces."""
     places, piece = jnp.arange(len(listed.piece), dtype=jnp.int32), listed.piece
     first = jnp.where(

@@ -13,9 +13,10 @@ from jax import Array
 from jldme._entries import SPREAD_FAILURE, Entries, join
 from jldme._internal import loops
 from jldme._internal.records import put, record, take
-from jldme._numerics import as_scale, gaussian, usable_rows
+from jldme._numerics import as_scale, gaussian
 from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.shortlist import Shortlist
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry, residuals
 from jldme._rows.tiles import tile
 
@@ -35,7 +36,6 @@ class Totals:
         usable: How many usable rows there were.
         starts: Gaussian vectors, one for each turn of the filter and each slot.
         failure: The chance allowed to one piece's bound in one block.
-        alpha: The honest fraction.
     """
 
     pieces: Entries
@@ -43,10 +43,9 @@ class Totals:
     usable: Array
     starts: Array
     failure: Array
-    alpha: Array
 
 
-def begin_pass(key: Array, listed: Shortlist, alpha: Array, blocks: Array) -> Totals:
+def begin_pass(key: Array, blocks: Array, listed: Shortlist, alpha: Array) -> Totals:
     means, parts = listed.entries.means, (listed.above >= 0).sum(dtype=jnp.int32) + 1
     return Totals(
         pieces=jax.tree.map(jnp.zeros_like, listed.entries),
@@ -55,19 +54,20 @@ def begin_pass(key: Array, listed: Shortlist, alpha: Array, blocks: Array) -> To
         starts=gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
         # An entry's bound fails if that of any of its pieces does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
-        alpha=alpha,
     )
 
 
-def add_block(listed: Shortlist, totals: Totals, X: Array, count: Array) -> Totals:
+def add_block(
+    totals: Totals, block: Dense, count: Array, listed: Shortlist, alpha: Array
+) -> tuple[Totals, None]:
     """The totals after a block of `count` rows, and its padding."""
-    usable, entries = usable_rows(X), listed.entries
+    X, usable, entries = block.values, block.usable, listed.entries
     cell = nearest_entry(X, listed.cells, listed.cells.valid)
     labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
     tiles = tile(X, labels, len(entries.weight))
     rows, squares, reached = residuals(tiles.rows, tiles.labels[:, None], entries)
     tiles = dataclasses.replace(tiles, rows=rows, real=tiles.real & (reached >= 0))
-    least, scale = _SURPLUS * totals.alpha * count.astype(X.dtype), as_scale(entries.reach)
+    least, scale = _SURPLUS * alpha * count.astype(X.dtype), as_scale(entries.reach)
     found = filtered_moments(totals.starts, tiles, squares, least, totals.failure)
     pieces = Entries(
         means=entries.means + scale[:, None] * found.mean,
@@ -83,10 +83,10 @@ def add_block(listed: Shortlist, totals: Totals, X: Array, count: Array) -> Tota
         pieces=join(totals.pieces, pieces),
         rows=totals.rows + found.count.astype(jnp.int32),
         usable=totals.usable + usable.sum(dtype=jnp.int32),
-    )
+    ), None
 
 
-def end_pass(listed: Shortlist, totals: Totals, n: Array) -> Shortlist:
+def end_pass(totals: Totals, n: Array, listed: Shortlist, alpha: Array) -> Shortlist:
     """The list, as the totals of all n rows found it."""
     parts = jnp.argsort(listed.above < 0)
 
@@ -94,7 +94,7 @@ def end_pass(listed: Shortlist, totals: Totals, n: Array) -> Shortlist:
         above = listed.above[parts[i]]
         return put(entries, above, join(take(entries, above), take(entries, parts[i])))
 
-    count = totals.rows.astype(totals.alpha.dtype)
+    count = totals.rows.astype(alpha.dtype)
     pieces = dataclasses.replace(totals.pieces, weight=count / n.astype(count.dtype), count=count)
     entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, pieces)
     reach = jnp.maximum(listed.entries.reach, entries.radius + TAIL * entries.spread)

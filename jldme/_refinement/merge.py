@@ -7,12 +7,13 @@ from jldme._alpha import out_of_range
 from jldme._entries import Entries, without
 from jldme._internal.records import choose
 from jldme._numerics import norm
-from jldme._refinement.cells import settle
+from jldme._refinement.cells import lloyd
 from jldme._refinement.cover import covered, tolerance
 from jldme._refinement.measure import add_block, begin_pass, end_pass
 from jldme._refinement.scores import widest
 from jldme._refinement.shortlist import Shortlist, choose_nodes
 from jldme._refinement.tree import grow
+from jldme._rows.dense import Dense
 
 
 def _groups(entries: Entries) -> Entries:
@@ -45,12 +46,13 @@ def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
     """Cells and the pass."""
     entries = _unless_bad(entries, alpha)
     n, places = jnp.int32(len(X)), jnp.arange(len(entries.weight), dtype=jnp.int32)
-    cells, _ = settle(X, _groups(entries), n.astype(X.dtype))
+    cells, _ = lloyd(X, _groups(entries), n.astype(X.dtype))
     none = jnp.full_like(places, -1)
     listed = Shortlist(
         entries=cells, group=cells.valid, above=none, cells=cells, piece=places, usable=n
     )
-    totals = add_block(listed, begin_pass(key, listed, alpha, jnp.int32(1)), X, n)
-    wide = end_pass(listed, totals, n).entries
+    totals = begin_pass(key, jnp.int32(1), listed, alpha)
+    totals, _ = add_block(totals, Dense(values=X), n, listed, alpha)
+    wide = end_pass(totals, n, listed, alpha).entries
     stands_for = wide.valid & (norm(wide.means - entries.means) <= tolerance(entries, alpha))
     return choose(stands_for, wide, entries)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._config import Config
-from jldme._driver.padding import padded_size
 from jldme._internal.records import choose, record
 from jldme._numerics import Matrix, as_scale, divide, matmul
 from jldme._robust_mean._cuts import Cuts, find_cuts
@@ -36,14 +35,13 @@ _LEASH = 0.5
 _SAMPLING = 4.0
 
 
-def sample_size(n: int, d: int, alpha: float | None) -> int:
-    """How many rows the filter gets, padding included. A traced alpha, or `None`, may need all."""
-    eps = 0.0 if alpha is None else 1 - alpha
+def sample_size(n: int, d: int, alpha: float) -> int | None:
+    """How many rows the filter wants; `None` for all."""
+    eps = 1 - alpha
     if eps * n < 1:
-        return padded_size(n, d)
+        return None
     gap = _MARGIN * min(eps, 0.5 - eps)
-    wanted = max(_ROWS_PER_COLUMN * d / eps, 3 * _SURPRISE * eps / gap**2)
-    return padded_size(min(math.ceil(wanted), n), d)
+    return math.ceil(max(_ROWS_PER_COLUMN * d / eps, 3 * _SURPRISE * eps / gap**2))
 
 
 @record

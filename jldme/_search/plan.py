@@ -8,7 +8,6 @@ from jax import Array
 
 from jldme._alpha import units
 from jldme._config import PARTS, Config
-from jldme._driver.padding import padded_size
 from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
 from jldme.sdp._stopping import ROUGH_TOL
 
@@ -101,16 +100,18 @@ class Plan:
         usual = self.fast and self.config.cost is None
         return usual and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
 
-    def sample_size(self, n: int) -> int:
-        """How many rows the search gets, padding included. It takes few values as n varies."""
-        if not self.fast:
-            return n
-        # Every round pays for the padding.
-        whole = padded_size(n, self.dim * max(self.units // _USUAL_UNITS, 1))
-        if self.config.sample_inliers is None:
-            return whole
+    @property
+    def sample_size(self) -> int | None:
+        """How many rows the search wants; `None` for all. See `Config.sample_inliers`."""
+        if not self.fast or self.config.sample_inliers is None:
+            return None
         inliers = max(self.config.sample_inliers, self.dim // 3)
-        return min(max(inliers * self.units // 2, 4 * self.dim), whole)
+        return max(inliers * self.units // 2, 4 * self.dim)
+
+    @property
+    def row_work(self) -> int:
+        """The values of work that one row of the sample stands for. Every round goes over it."""
+        return self.dim * max(self.units // _USUAL_UNITS, 1)
 
     def round_work(self, n: int) -> float:
         """The values that a round on `n` rows goes over a few times. Infinite if it may be far more."""

@@ -6,8 +6,10 @@ from jax import Array
 from jldme._certificate._cells import Centres, soft_weights
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import divide, gaussian, matmul, norm, product_error, usable_rows
+from jldme._numerics import gaussian, matmul, product_error, usable_rows
 from jldme._rows.tiles import Tiles
+from jldme.linalg._operator import second_moment
+from jldme.linalg._power import power_steps
 
 # The levels at which the dual of the nearest references' mean is taken. The last is for groups that
 # fall short by only a few rows.
@@ -139,14 +141,9 @@ def fit_metric(
     def add_directions(state: _Fit, i: Array) -> tuple[_Fit, None]:
         metric = as_metric(state.blocks, 1 + i.astype(z.dtype))
         scores = isolation(cells, centres, pilot, metric)
-        weights = soft_weights(scores, THRESHOLD).reshape(-1, 1)
-
-        def power_step(_: int, block: Array) -> Array:
-            block = matmul((weights * matmul(z, block)).T, z).T
-            return divide(block, norm(block.ravel()))
-
-        # The last turn only scores: its block has no place, and is dropped.
-        block = loops.fori_loop(0, POWER_STEPS, power_step, sketches[i])
+        scatter = second_moment(z, soft_weights(scores, THRESHOLD).ravel(), dense=False)
+        block = power_steps(scatter, sketches[i], POWER_STEPS)
+        # The last iteration is only for its scores. Its block has no place, and is dropped.
         return _Fit(blocks=state.blocks.at[i].set(block, mode="drop"), scores=scores), None
 
     start = _Fit(blocks=0 * sketches, scores=0 * cells.rows[..., 0])

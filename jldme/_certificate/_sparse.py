@@ -25,10 +25,11 @@ from jldme._certificate._stages import Certificate, Claim, Listed, Settings
 from jldme._driver.programs import compiled, repeat
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import divide, gaussian, matmul, norm, product_error
+from jldme._numerics import gaussian, matmul, product_error
 from jldme._reductions.subspace import basis_of, coordinates, scaled_coordinates
 from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
+from jldme.linalg._power import power_steps, unit_norm
 
 
 @record
@@ -124,13 +125,12 @@ def _refit(
         means = jnp.clip(centres.means / claim.sigma, -(HORIZON**2), HORIZON**2)
         cells = jax.nn.one_hot(labels, len(means), dtype=X.dtype, axis=0)
 
-        def power_step(_: int, block: Array) -> Array:
-            along = shares * (matmul(rows, block) - matmul(means, block)[labels])
-            along = divide(along, norm(along.ravel()))
-            block = matmul(along.T, rows).T - matmul(means.T, matmul(cells, along))
-            return divide(block, norm(block.ravel()))
+        def scatter(block: Array) -> Array:
+            """The product with the offsets' weighted second moment, up to a factor."""
+            along = unit_norm(shares * (matmul(rows, block) - matmul(means, block)[labels]))
+            return matmul(along.T, rows).T - matmul(means.T, matmul(cells, along))
 
-        block = loops.fori_loop(0, POWER_STEPS, power_step, directions[count].T)
+        block = power_steps(scatter, directions[count].T, POWER_STEPS)
         return directions.at[count].set(jnp.nan_to_num(block.T, posinf=0, neginf=0))
 
     return _Round(

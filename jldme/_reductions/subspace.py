@@ -17,7 +17,8 @@ from jldme._numerics import as_scale, divide, matmul, norm, unusable
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme.linalg._factor import orthonormal, triangular, triangular_solve
-from jldme.linalg._operator import apply, deflated, gaussian_block, project_out, second_moment
+from jldme.linalg._operator import deflated, gaussian_block, project_out, second_moment
+from jldme.linalg._power import power_steps
 
 # The honest mean gives a row a leverage of about 1 / alpha. It is capped at this multiple.
 _CAP = 2.0
@@ -64,8 +65,7 @@ def with_new_directions(key: Array, X: Sparse, state: Filter, known: Array) -> F
 
     def renewed(key: Array, top: Array) -> Array:
         start = top + project_out(top, gaussian_block(key, top, top.shape[1])) / math.sqrt(len(top))
-        outside = deflated(moment, known)
-        return loops.fori_loop(0, steps, lambda _, block: orthonormal(apply(outside, block)), start)
+        return power_steps(deflated(moment, known), start, steps, orthonormal)
 
     return dataclasses.replace(state, top=loops.update_if(~state.ended, renewed, top, key))
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import Matrix, divide, gaussian, matmul, norm
+from jldme._numerics import Matrix, divide, gaussian, matmul
 from jldme._weights import quantile
 from jldme.linalg._operator import apply, second_moment
+from jldme.linalg._power import power_steps
 
 # A sketch of so many columns seldom misses a direction by more than a small factor.
 COLUMNS = 8
@@ -44,13 +44,12 @@ def spectrum(key: Array, rows: Matrix, weights: Array) -> Spectrum:
     weights = divide(weights, weights.sum())
     mean, moment = matmul(weights, rows), second_moment(rows, weights, dense=False)
 
-    def power_step(_: int, block: Array) -> Array:
-        block = apply(moment, block) - mean[:, None] * matmul(mean, block)[None]
-        return divide(block, norm(block.ravel()))
+    def covariance(block: Array) -> Array:
+        return apply(moment, block) - mean[:, None] * matmul(mean, block)[None]
 
     # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
     steps = 2 + math.ceil(math.log(min(rows.shape)) / 3)
-    sketch = loops.fori_loop(0, steps, power_step, gaussian(key, (len(mean), COLUMNS), rows.dtype))
+    sketch = power_steps(covariance, gaussian(key, (len(mean), COLUMNS), rows.dtype), steps)
     coordinates = matmul(rows, sketch)
     centre = jax.vmap(median, (1, None))(coordinates, weights)
     scores, squares = (

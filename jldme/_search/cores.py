@@ -1,6 +1,7 @@
 """Cores: the weights that the rounds of a search remove, and their description as entries."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,12 +10,12 @@ from jldme._candidates import Candidates
 from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, Entries
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, divide, norm, total
+from jldme._numerics import as_scale, divide, matmul, norm, total
 from jldme._search.parts import Problem, Solution
 from jldme._search.warm_start import Start
 from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
-from jldme.linalg._power import top_variance
+from jldme.linalg._power import power_method
 
 _POWER_STEPS = 12
 # Half a unit, less what rounding and a solver's tolerance may take from it.
@@ -78,6 +79,10 @@ def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
     )
 
 
+def _gram_product(rows: Array, column: Array) -> Array:
+    return matmul(matmul(rows, column[:, 0]), rows)[:, None]
+
+
 def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
     """The cores as entries, with the lengths of their drawn rows. After a fault none is valid."""
     margin = power_method_margin(len(gaussian), _POWER_STEPS, SPREAD_FAILURE)
@@ -88,7 +93,8 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
         scale = as_scale(jnp.abs(rows).max())
         rows = jnp.sqrt(share)[:, None] * (rows * (1 / scale))
         trace = total(jnp.square(rows).sum(-1))
-        top = top_variance(rows, trace, gaussian, _POWER_STEPS)
+        covariance = functools.partial(_gram_product, rows)
+        top = power_method(covariance, gaussian[:, None], _POWER_STEPS).values[0]
         variances = jnp.clip(jnp.stack([trace, top, top * margin]), 0, trace)
         radius, spread, bound = scale * jnp.sqrt(variances)
         return Entries(

@@ -12,7 +12,7 @@ from jldme._weights import UNIT, as_uniform, nearest_unit
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Purpose
 from jldme.linalg._operator import second_moment
-from jldme.linalg._power import exact_eigenpairs, subspace_iteration
+from jldme.linalg._power import exact_eigenpairs, pca
 from jldme.sdp._centred import Centred, CostProblem, centre, trace_bracket
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._stopping import solve_roughly
@@ -132,7 +132,7 @@ def _with_top_space(
     centred, share = posed.centred, problem.rank.astype(weights.dtype) / posed.kernel.dim
     moment = second_moment(centred.rows, weights, posed.kernel.dense)
     top = (
-        subspace_iteration(moment, posed.kernel.first_guess(key, weights.dtype), _POWER_STEPS)
+        pca(moment, posed.kernel.first_guess(key, weights.dtype), _POWER_STEPS)
         if callable(moment)
         else exact_eigenpairs(moment)
     )

@@ -10,7 +10,7 @@ from jldme._numerics import as_scale
 from jldme.linalg._factor import triangular
 from jldme.linalg._lanczos import Krylov, lanczos
 from jldme.linalg._operator import Operator, apply, deflated, gaussian_block
-from jldme.linalg._power import exact_eigenpairs, subspace_iteration
+from jldme.linalg._power import exact_eigenpairs, pca
 
 KY_FAN_FAILURE = 1e-6
 
@@ -51,7 +51,7 @@ def ky_fan_bound(key: Array, operator: Operator, k: int | Array, guess: Array) -
     In a basis that starts with the Ritz vectors grown from `guess`, replacing the last diagonal
     block by a bound on its norm can only raise eigenvalues, and leaves a small matrix.
     """
-    ritz = subspace_iteration(operator, guess, 4)
+    ritz = pca(operator, guess, 4)
     residual = apply(operator, ritz.vectors) - ritz.vectors * ritz.values[None]
     coupling = triangular(residual)
     krylov = lanczos(deflated(operator, ritz.vectors), gaussian_block(key, guess, 1), 64)

@@ -18,7 +18,7 @@ from jldme.linalg._fantope import (
     projection_inner_products,
 )
 from jldme.linalg._operator import Operator, gaussian_block
-from jldme.linalg._power import nystrom, subspace_iteration
+from jldme.linalg._power import nystrom, pca
 
 Purpose = Literal["rough", "certified", "printed"]
 # For each: the default dense limit, the block's columns beyond the rank, the sketch's, and the steps.
@@ -77,7 +77,7 @@ class Kernel:
             projection = flat_tail_projection(top, trace, k)
             return projection, jnp.hstack([top.vectors, guess[:, self.block :]])
         assert key is not None
-        top = subspace_iteration(gain, guess, 1).top(self.block)
+        top = pca(gain, guess, 1).top(self.block)
         gaussian = gaussian_block(key, guess, self.sketch)
         projection = implicit_projection(gain, k, top, gaussian, self.steps)
         lengths = norm(projection.sketch, axis=0)[None]

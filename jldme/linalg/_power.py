@@ -1,4 +1,12 @@
-"""PowerMethod and PCA, in block form (the paper's section "Power Method Analysis")."""
+"""The power method, for one vector and for a block (the paper's section "Power Method Analysis").
+
+`power_steps` is the only loop that takes powers of an operator. `power_method` and `pca` are the paper's
+two algorithms on top of it, and are what the public functions of those names run. Two other methods
+remain, since powers cannot do their jobs: `leading_pairs` for an operator with negative eigenvalues, and
+`nystrom` where there is time for only one product.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -28,94 +36,73 @@ class Eigenpairs:
         return Eigenpairs(values=self.values[:count], vectors=self.vectors[:, :count])
 
 
-@record
-class _Search:
-    """The best `pairs` so far, and the vectors that were best `before`."""
-
-    pairs: Eigenpairs
-    before: Array
-
-
-@record
-class _Power:
-    """A `vector`, and its `product` with the operator."""
-
-    vector: Array
-    product: Array
-
-
 def exact_eigenpairs(matrix: Array) -> Eigenpairs:
     values, vectors = eigh(matrix)
     return Eigenpairs(values=values[::-1], vectors=vectors[:, ::-1])
 
 
-def subspace_iteration(operator: Operator, start: Array, steps: int | Array) -> Eigenpairs:
-    """Multiply a block `steps >= 1` times, then diagonalise the operator on the block's span."""
+def unit_norm(block: Array) -> Array:
+    """The block over its Frobenius norm. Unlike a QR factorisation, that keeps its columns' ratios."""
+    return divide(block, norm(block.ravel()))
 
-    def step(_: int, block: Array) -> Array:
-        return orthonormal(apply(operator, block))
 
+def power_steps(
+    operator: Operator, start: Array, steps: int, normalise: Callable[[Array], Array] = unit_norm
+) -> Array:
+    """`A^steps start` for a `(d, b)` block, normalised after each product."""
     with jax.named_scope("PowerMethod"):
-        basis = loops.fori_loop(0, steps, step, start)
-    product = apply(operator, basis)
-    small = exact_eigenpairs(matmul(basis.T, product))
+        return loops.fori_loop(0, steps, lambda _, block: normalise(apply(operator, block)), start)
+
+
+def power_method(operator: Operator, start: Array, steps: int) -> Eigenpairs:
+    """Algorithm PowerMethod: `v = A^t g / |A^t g|` for a `(d, 1)` start g, and the value `v^T A v`."""
+    vector = power_steps(operator, start, steps)
+    return Eigenpairs(values=(vector * apply(operator, vector)).sum(0), vectors=vector)
+
+
+def _rayleigh_ritz(operator: Operator, basis: Array, count: int | None = None) -> Eigenpairs:
+    """The leading `count` eigenpairs of the operator restricted to some orthonormal columns."""
+    small = exact_eigenpairs(matmul(basis.T, apply(operator, basis))).top(count or basis.shape[1])
     return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
 
 
-def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
-    """The pairs of largest value, whatever their signs. A shift of the operator changes no vector.
+def pca(operator: Operator, start: Array, steps: int) -> Eigenpairs:
+    """Algorithm PCA. The paper deflates one vector at a time, and this iterates on all at once."""
+    return _rayleigh_ritz(operator, power_steps(operator, start, steps, orthonormal))
 
-    Each step takes the best block in the span of the last two and the product (Knyazev's LOBPCG).
+
+@record
+class _Iterate:
+    """The best `pairs` so far, and the vectors that were best one step `before`."""
+
+    pairs: Eigenpairs
+    before: Array
+
+
+def leading_pairs(operator: Operator, start: Array, steps: int) -> Eigenpairs:
+    """The pairs of largest value, where powers would find those of largest magnitude.
+
+    Each step takes the best block in the span of the last two and the residual (Knyazev's LOBPCG). So
+    adding a multiple of the identity to the operator changes no vector.
     """
     dim, count = start.shape
 
-    def best_in(basis: Array) -> Eigenpairs:
-        small = exact_eigenpairs(matmul(basis.T, apply(operator, basis))).top(count)
-        return Eigenpairs(values=small.values, vectors=matmul(basis, small.vectors))
-
-    def step(_: int, state: _Search) -> _Search:
+    def step(_: int, state: _Iterate) -> _Iterate:
         pairs = state.pairs
         residual = apply(operator, pairs.vectors) - pairs.vectors * pairs.values[None]
-        span = jnp.hstack([pairs.vectors, residual, state.before])
-        return _Search(pairs=best_in(orthonormal(span)), before=pairs.vectors)
+        basis = orthonormal(jnp.hstack([pairs.vectors, residual, state.before]))
+        return _Iterate(pairs=_rayleigh_ritz(operator, basis, count), before=pairs.vectors)
 
     if 3 * count >= dim:
-        return best_in(jnp.eye(dim, dtype=start.dtype))
-    first = _Search(pairs=best_in(orthonormal(start)), before=start)
+        return _rayleigh_ritz(operator, jnp.eye(dim, dtype=start.dtype), count)
+    first = _Iterate(pairs=_rayleigh_ritz(operator, orthonormal(start)), before=start)
     return loops.fori_loop(0, steps, step, first).pairs
 
 
-def power_iteration(operator: Operator, start: Array, steps: int) -> Eigenpairs:
-    """Multiply one `(d, 1)` column `steps` times. The operator's squared norm must fit in a float."""
-
-    def step(_: int, last: _Power) -> _Power:
-        vector = divide(last.product, jnp.linalg.norm(last.product))
-        return _Power(vector=vector, product=apply(operator, vector))
-
-    end = loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
-    return Eigenpairs(values=(end.vector * end.product).sum(0), vectors=end.vector)
-
-
-def top_variance(rows: Array, trace: Array, start: Array, steps: int) -> Array:
-    """The top eigenvalue of `rows.T @ rows` from below, by a dozen power steps or fewer.
-
-    At this scale it lies within a factor of the rank's root from 1, so no step has to normalise.
-    """
-    scale = trace / min(rows.shape) ** 0.5
-    factor = divide(1, scale)
-
-    def step(_: int, last: _Power) -> _Power:
-        product = matmul(factor * matmul(rows, last.product), rows)
-        return _Power(vector=last.product, product=product)
-
-    end = loops.fori_loop(0, steps + 1, step, _Power(vector=start, product=start))
-    before, after = norm(jnp.stack([end.vector, end.product]))
-    return scale * divide(after, before)
-
-
 def nystrom(operator: Operator, block: Array) -> Eigenpairs:
-    """Eigenpairs of the sketch `AB (B^T A B)^-1 (AB)^T`: a power step for a single product.
+    """Eigenpairs of Nystrom's approximation `AB (B^T A B)^-1 (AB)^T`, for the block B.
 
+    That is about as good as one step of `pca`, for one product with A in place of two.
     The values err low, and vectors shrink to 0 where the operator has no rank left.
     """
     product = apply(operator, block)

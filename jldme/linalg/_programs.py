@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jldme._numerics import as_scale, norm
+from jldme.linalg import _power
 from jldme.linalg._exponential import (
     ScaledBlock,
     exponential_action,
@@ -14,22 +15,19 @@ from jldme.linalg._exponential import (
     root_sketch,
 )
 from jldme.linalg._fantope import Projection, implicit_projection
-from jldme.linalg._operator import Operator, apply, gaussian_block, scaled
-from jldme.linalg._power import Eigenpairs, leading_pairs, power_iteration, subspace_iteration
+from jldme.linalg._operator import Operator, gaussian_block
+from jldme.linalg._power import Eigenpairs, leading_pairs
 
 # A product this many times the sketch's error is still right to within the sketch's own noise.
 _CLEARANCE = 4
 
 
 def power_method(operator: Operator, key: Array, column: Array, *, steps: int) -> Eigenpairs:
-    start = gaussian_block(key, column, 1)
-    scale = as_scale(norm(apply(operator, start)[:, 0]))
-    top = power_iteration(scaled(operator, 1 / scale), start, steps)
-    return Eigenpairs(values=scale * top.values, vectors=top.vectors)
+    return _power.power_method(operator, gaussian_block(key, column, 1), steps)
 
 
 def pca(operator: Operator, key: Array, column: Array, *, rank: int, steps: int) -> Eigenpairs:
-    return subspace_iteration(operator, gaussian_block(key, column, rank), steps)
+    return _power.pca(operator, gaussian_block(key, column, rank), steps)
 
 
 def expm_action(

@@ -1,5 +1,7 @@
 """Every job on sparse rows, against the truth and against the dense copy. All share one shape."""
 
+import functools
+
 import adversary
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from scipy import sparse
 
 import jldme
 from jldme._driver.programs import _operations, compiled
+from jldme._filter import filter_step
 from jldme._inputs.sparse import from_sparse
 from jldme._reductions import iterations, subspace
 from jldme._search.plan import make_plan
@@ -53,27 +56,28 @@ def test_sparse_and_dense_rows_agree_in_their_errors(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_some_turn_of_the_filter_comes_near_the_honest_mean(seed):
+def test_some_step_of_the_filter_comes_near_the_honest_mean(seed):
     """No list is carried here, so the top directions alone must do it."""
     matrix = sparse_data.graph_with_farms(seed, N, ALPHA, inside=30, outside=5)
     mean, sigma = sparse_data.mean_and_sigma(matrix[: round(ALPHA * N)])
     X, plan = from_sparse(sized(matrix), "X", ALPHA), make_plan(jldme.Config(), ALPHA, ALPHA, N)
     state, gaps = jax.jit(subspace.begin, static_argnums=1)(X, plan), []
     for key in jax.random.split(jax.random.key(seed), 12):
-        state = filter_turn(key, X, state)
-        top = np.float64(state.top)
+        state = one_step(key, X, state)
+        top = np.float64(state.findings.top)
         gaps.append(np.linalg.norm(mean - top @ (mean @ top)) / sigma * ALPHA**0.5)
-        if state.ended:
+        if not state.going:
             break
         # Until then the longer half of the honest rows is spared, or a subspace has been near.
-        assert min(gaps) < 1 or state.spared[: round(ALPHA * N)].mean() > 0.5
-    assert state.ended and min(gaps) < 1
+        assert min(gaps) < 1 or state.findings.spared[: round(ALPHA * N)].mean() > 0.5
+    assert not state.going and min(gaps) < 1
 
 
 @jax.jit
-def filter_turn(key, X, state):
+def one_step(key, X, state):
     state = subspace.with_new_directions(key, X, state, jnp.zeros((N, 1)))
-    return subspace.capped(state, subspace.scaled_coordinates(X, state.top), jnp.float32(ALPHA))
+    scores = subspace.leverages(state.weights, subspace.scaled_coordinates(X, state.findings.top))
+    return filter_step(functools.partial(subspace.cap_leverage, jnp.float32(ALPHA)), state, scores)
 
 
 def test_a_topic_is_one_group_with_its_own_moments(texts, listed):
@@ -144,7 +148,7 @@ def test_too_few_usable_rows_are_refused(key, texts):
 
 def test_a_filter_that_is_cut_short_says_so(key, monkeypatch):
     learn = iterations._learn.function
-    monkeypatch.setattr(iterations, "_TURNS_FOR_A_BIT", 0)
+    monkeypatch.setattr(iterations, "_ITERATIONS_FOR_A_BIT", 0)
     monkeypatch.setattr(iterations, "_learn", compiled(lambda *given: learn(*given)))
     found = jldme.output_list(key, sized(sparse_data.graph_with_farms(0, N, ALPHA, 30, 5)), ALPHA)
     assert found.status == jldme.Status.ITERATION_LIMIT and found.size > 0

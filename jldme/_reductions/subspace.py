@@ -1,8 +1,9 @@
 """A subspace of `O(1 / alpha)` dimensions that comes near the honest mean, from products alone.
 
-A projection raises no variance, so the search can run there. The top directions of the weighted rows
-will do once the last of them has a variance of about sigma^2. Until then, capping the rows' leverage in
-them lowers that variance and spares the honest rows. `docs/guarantees.md` has the argument.
+A projection raises no variance, so the search can run in any such subspace. The top `k = 4 / alpha`
+directions of the weighted rows will do once the k-th has a variance of about `sigma^2`. Until then, a
+filter caps the rows' leverage in those directions, which lowers that variance and spares the honest
+rows. These are steps 1 to 4 of "Sparse rows" in `docs/guarantees.md`.
 """
 
 import dataclasses
@@ -11,63 +12,61 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._filter import Filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, divide, matmul, norm, unusable
+from jldme._numerics import as_scale, divide, matmul, unusable
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme.linalg._factor import orthonormal, triangular, triangular_solve
 from jldme.linalg._operator import deflated, gaussian_block, project_out, second_moment
-from jldme.linalg._power import power_steps
+from jldme.linalg._power import power_steps, unit_norm
 
-# The honest mean gives a row a leverage of about 1 / alpha. It is capped at this multiple.
+# Their common mean gives honest rows a leverage of about `1 / alpha`. The cap is this multiple of that.
 _CAP = 2.0
-# There are so many directions for each unit of that cap, so that capping halves their variance.
-_DIRECTIONS = 2
 # While the variance is high, more than this part of the honest rows have never been capped.
 _SPARED = 0.25
-# Coordinates are noise below so many roundings of the rows.
+# Coordinates below so many roundings of the rows are noise, and give no leverage.
 _NOISE = 8.0
 
 
 @record
-class Filter:
-    """The filter between two turns.
+class Findings:
+    """Which weighted rows were `spared` by every cap so far, and the last `(d, k)` `top` directions."""
 
-    Attributes:
-        weights: `(n,)`, on the rows over their sizes.
-        spared: Which of those that have weight were never capped.
-        top: `(d, k)` orthonormal directions, from the last turn.
-        ended: Whether some turn so far has had directions that will do.
-    """
-
-    weights: Array
     spared: Array
     top: Array
-    ended: Array
 
 
-def begin(X: Sparse, plan: Plan) -> Filter:
-    """Every row starts at length 1, so that no magnitude can hide the others."""
-    weights = divide(1, X.over(X.sizes).squares())
-    top = jnp.zeros((plan.dim, _DIRECTIONS * plan.units), X.dtype)
-    return Filter(weights=weights, spared=weights > 0, top=top, ended=jnp.array(False))
+def begin(X: Sparse, plan: Plan) -> Filter[Findings]:
+    """The weights are on the rows over their sizes, and at first give every row the length 1.
 
-
-def with_new_directions(key: Array, X: Sparse, state: Filter, known: Array) -> Filter:
-    """Power steps, unless the filter has ended. A noisy start mixes directions that tie.
-
-    They stay outside the `known` columns, which are orthonormal or zero, and in every subspace.
+    So no magnitude can hide the other rows.
     """
-    moment, top = second_moment(X.over(X.sizes), state.weights, dense=False), state.top
+    weights = divide(1, X.over(X.sizes).squares())
+    # Leverages average k. With k twice the cap of `2 / alpha`, capping at least halves their total.
+    top = jnp.zeros((plan.dim, 2 * plan.units), X.dtype)
+    return start_filter(weights, Findings(spared=weights > 0, top=top))
+
+
+def with_new_directions(
+    key: Array, X: Sparse, state: Filter[Findings], known: Array
+) -> Filter[Findings]:
+    """The state with the top directions of its present weights, unless the filter has ended.
+
+    They are orthogonal to the `known` columns, which are orthonormal or zero, and lie in every subspace.
+    """
+    moment = deflated(second_moment(X.over(X.sizes), state.weights, dense=False), known)
     # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
     steps = 1 + math.ceil(math.log(min(X.shape)) / 6)
 
     def renewed(key: Array, top: Array) -> Array:
+        # The noise mixes in directions that tie with the last ones.
         start = top + project_out(top, gaussian_block(key, top, top.shape[1])) / math.sqrt(len(top))
-        return power_steps(deflated(moment, known), start, steps, orthonormal)
+        return power_steps(moment, start, steps, orthonormal)
 
-    return dataclasses.replace(state, top=loops.update_if(~state.ended, renewed, top, key))
+    top = loops.update_if(state.going, renewed, state.findings.top, key)
+    return dataclasses.replace(state, findings=dataclasses.replace(state.findings, top=top))
 
 
 def basis_of(*vectors: Array) -> Array:
@@ -86,22 +85,23 @@ def coordinates(X: Sparse, scaled: Array) -> Array:
     return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, unusable(X.dtype))
 
 
-def capped(state: Filter, rows: Array, alpha: Array) -> Filter:
-    """The filter after a turn. `rows` are the `scaled_coordinates` along its directions."""
-    n, k = rows.shape
-    rows = jnp.sqrt(state.weights)[:, None] * rows
-    rows = divide(rows, norm(rows.ravel()))
+def leverages(weights: Array, rows: Array) -> Array:
+    """`w_i y_i^T C^-1 y_i` for `(n, k)` coordinates y, where `C = sum_i w_i y_i y_i^T / n`."""
+    (n, k), rows = rows.shape, unit_norm(jnp.sqrt(weights)[:, None] * rows)
     noise = _NOISE * jnp.finfo(rows.dtype).eps * jnp.eye(k, dtype=rows.dtype)
     whitened = triangular_solve(triangular(jnp.vstack([rows, noise])), rows)
-    leverage = n * jnp.square(whitened).sum(-1)
-    kept = _CAP / jnp.maximum(alpha * leverage, _CAP)
-    spared = state.spared & (alpha * leverage <= _CAP)
-    # The leverages average the number of directions that are more than noise.
-    spanned = leverage.mean() < k - 0.5
-    passed = spared.sum().astype(rows.dtype) < _SPARED * alpha * n
-    return Filter(
-        weights=state.weights * kept,
-        spared=spared,
-        top=state.top,
-        ended=state.ended | spanned | passed,
-    )
+    return n * jnp.square(whitened).sum(-1)
+
+
+def cap_leverage(
+    alpha: Array, state: Filter[Findings], leverage: Array
+) -> tuple[Array, Findings, Array]:
+    """The filter's rule: lower each weight until its leverage is at most `2 / alpha`."""
+    top, spared = state.findings.top, state.findings.spared & (alpha * leverage <= _CAP)
+    # Leverages average the number of directions that are more than noise. If that is below k, the
+    # directions span all rows.
+    spanned = leverage.mean() < top.shape[1] - 0.5
+    # So few rows are spared only after the variance has been low.
+    was_low = spared.sum().astype(leverage.dtype) < _SPARED * alpha * len(leverage)
+    weights = state.weights * (_CAP / jnp.maximum(alpha * leverage, _CAP))
+    return weights, Findings(spared=spared, top=top), ~(spanned | was_low)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import weighted_sum
@@ -12,10 +13,12 @@ from jldme._rows.tiles import Tiles, cell_sums
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
 
+# Each step reads a block twice, so these are few. The bound allows for what they miss.
 LANCZOS_STEPS = 8
 # The filter drops rows this many deviations out along the top direction, this many times at most.
 _OUTLYING, MOST_CUTS = 3.0, 6
-# A Gaussian's standard deviation over its mean absolute deviation, which far rows barely move.
+# `sqrt(pi / 2)` turns a Gaussian's mean absolute deviation into its standard deviation. Far rows move
+# that estimate much less than they move the variance.
 _DEVIATION = 1.25
 
 
@@ -79,40 +82,31 @@ def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: A
     )
 
 
-@record
-class _Filter:
-    """The `moments` of the last of some `turns`, the rows `kept` after it, and whether it `cut` any."""
-
-    moments: Moments
-    kept: Array
-    cut: Array
-    turns: Array
-
-
 def filtered_moments(
     starts: Array, tiles: Tiles, squares: Array, least: Array, failure: Array
 ) -> Moments:
     """Moments of the cells, without the small groups that hide inside them.
 
-    A cell of more than `least` rows loses those that lie far out along its top direction, if they
-    make most of the variance there. Only the rows that are `kept` count. They must be near the
-    origin on the scale of their cells. `starts` is Gaussian, of shape `(MOST_CUTS, cells, d)`.
+    A cell of more than `least` rows loses those that lie over three robust standard deviations out
+    along its top direction, if they make more than half of the variance there.
+
+    The rows must be near the origin on the scale of their cells, and `squares` are their squared
+    lengths. `starts` is Gaussian, of shape `(MOST_CUTS, cells, d)`.
     """
     cells, rows, labels = starts.shape[1], tiles.rows, tiles.labels
 
-    def look_and_cut(state: _Filter) -> _Filter:
-        moments = _moments(starts[state.turns], tiles, squares, state.kept, failure)
-        count = jnp.maximum(moments.count, 1)
+    def score(kept: Array, step: Array) -> Moments:
+        return _moments(starts[step], tiles, squares, kept, failure)
+
+    def drop_outlying(state: Filter[Moments], moments: Moments) -> tuple[Array, Moments, Array]:
+        kept, count = state.weights, jnp.maximum(moments.count, 1)
         centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
-        along = jnp.where(state.kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
+        along = jnp.where(kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
         deviation = _DEVIATION * cell_sums(along.sum(-1), labels, cells) / count
         far = along > _OUTLYING * deviation[labels][:, None]
-        blame = cell_sums(jnp.where(far, along**2, 0).sum(-1), labels, cells) / count
-        guilty = (blame > moments.spread**2 / 2) & (count > least)
-        kept = state.kept & ~(far & guilty[labels][:, None])
-        return _Filter(moments=moments, kept=kept, cut=guilty.any(), turns=state.turns + 1)
+        far_variance = cell_sums(jnp.where(far, along**2, 0).sum(-1), labels, cells) / count
+        is_cut = (far_variance > moments.spread**2 / 2) & (count > least)
+        return kept & ~(far & is_cut[labels][:, None]), moments, is_cut.any()
 
     blank = loops.zeros_like_result(_moments, starts[0], tiles, squares, tiles.real, failure)
-    start = _Filter(moments=blank, kept=tiles.real, cut=jnp.array(True), turns=jnp.int32(0))
-    end = loops.while_loop(lambda state: state.cut & (state.turns < MOST_CUTS), look_and_cut, start)
-    return end.moments
+    return run_filter(score, drop_outlying, start_filter(tiles.real, blank), MOST_CUTS).findings

@@ -1,7 +1,8 @@
-"""Cuts: a rule that drops the rows which plainly stand apart, and keeps all others whole.
+"""Cuts: a rule that drops the rows which clearly stand apart, and keeps all others at full weight.
 
-The filter also thins the honest rows' tails, which costs accuracy on clean data. The cuts do not, and
-they apply to rows outside the sample. They are a heuristic, and the filter has the last word.
+The multiplicative weights also thin the honest rows' tails, which costs accuracy on clean data. The cuts
+do not, and they can be applied to rows outside the sample. They are a heuristic, so the mean that they
+give is clipped to a ball around the filtered one.
 """
 
 import jax
@@ -9,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._internal import loops
+from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal.records import choose, record, take
-from jldme._numerics import Matrix, as_scale, divide, matmul
+from jldme._numerics import Matrix, as_scale, matmul
 from jldme._robust_mean._filter import Fit
-from jldme._robust_mean._spectrum import COLUMNS, median, spectrum
+from jldme._robust_mean._spectrum import COLUMNS, Spectrum, median, spectrum
 
+# Every cut adds columns to the product that the pass takes with all rows.
 MOST_CUTS = 6
-# The scores at which a cut may lie, over their median. Lengths grow by a tenth from one to the next,
-# and then by ever more.
+# The edges of a histogram of the scores, as multiples of their median. Scores are squared lengths, so
+# over the first edges a length grows by a tenth from one to the next.
 _EDGES = np.r_[1.21 ** np.arange(16), 21 * 2.0 ** np.arange(12), 1e5 * 16.0 ** np.arange(5)]
-# A band is a dip if a farther one holds more rows by so many standard errors.
+# A bin is a dip if a farther one holds more rows, by so many standard errors of the Poisson counts.
 _ERRORS = 3.0
-# Rows beyond this many median scores need no dip, if they make most of the variance...
-_REMOTE = 64.0
-# ...and score this many traces. Among few rows, any long one makes most of the top variance.
-_LONG = 25.0
+# Rows can be cut without a dip if they make most of the variance, and score over the first number times
+# the median and the second times the trace. The second is for data with few rows, where any long row
+# makes most of the top variance.
+_REMOTE, _LONG = 64.0, 25.0
 
 
 @record
@@ -43,61 +45,44 @@ class Cuts:
 
 
 def _limit(scores: Array, kept: Array, spare: Array, trace: Array) -> Array:
-    """The score in the deepest dip, with at most `spare` of the kept rows beyond; else infinity."""
+    """The edge in the emptiest dip that has at most `spare` kept rows beyond it; else infinity."""
     edges = as_scale(median(scores, kept)) * _EDGES.astype(kept.dtype)
-    beyond, blame = matmul(
+    beyond, score_beyond = matmul(
         (scores[None] > edges[:, None]).astype(kept.dtype), jnp.stack([kept, kept * scores], -1)
     ).T
-    # Each band runs from the edge before to the edge after.
-    bands = jnp.append(kept.sum(), beyond[:-1]) - jnp.append(beyond[1:], 0)
-    farther = jax.lax.cummax(bands, reverse=True)
-    dip = farther - bands > _ERRORS * jnp.sqrt(farther + bands)
-    remote = (_EDGES >= _REMOTE) & (edges >= _LONG * trace) & (blame > matmul(kept, scores) / 2)
-    depth = jnp.where((dip | remote) & (beyond <= spare) & (beyond > 0), bands, jnp.inf)
+    # The bin about an edge runs from the edge before it to the edge after it.
+    bins = jnp.append(kept.sum(), beyond[:-1]) - jnp.append(beyond[1:], 0)
+    farther = jax.lax.cummax(bins, reverse=True)
+    dip = farther - bins > _ERRORS * jnp.sqrt(farther + bins)
+    remote = (
+        (_EDGES >= _REMOTE) & (edges >= _LONG * trace) & (score_beyond > matmul(kept, scores) / 2)
+    )
+    depth = jnp.where((dip | remote) & (beyond <= spare) & (beyond > 0), bins, jnp.inf)
     return jnp.where(depth.min() < jnp.inf, edges[depth.argmin()], jnp.inf)
-
-
-@record
-class _Cutting:
-    """The `cuts` after some `turns`, the rows `kept`, their `fit` before the last, and if it `cut`."""
-
-    cuts: Cuts
-    kept: Array
-    fit: Fit
-    turns: Array
-    cut: Array
 
 
 def find_cuts(
     key: Array, rows: Matrix, kept: Array, fewest: Array, trace: Array
 ) -> tuple[Cuts, Fit]:
-    """The cuts, and the fit of the `kept` rows that pass. They leave no fewer than `fewest`.
+    """The cuts, and the fit of the `kept` rows that pass them. No fewer than `fewest` do.
 
-    `trace` is that of the filter's weights.
+    `kept` holds zeros and ones, and `trace` is that of the covariance under the filtered weights.
     """
 
-    def turn(state: _Cutting) -> _Cutting:
-        kept, seen = state.kept, spectrum(jax.random.fold_in(key, state.turns), rows, state.kept)
-        scores, limit = seen.scores, _limit(seen.scores, kept, kept.sum() - fewest, trace)
-        # The last turn only looks.
-        limit = jnp.where(state.turns < MOST_CUTS, limit, jnp.inf)
-        now = jnp.arange(MOST_CUTS, dtype=jnp.int32) == state.turns
-        new = Cuts(sketches=seen.sketch, centres=seen.centre, limits=limit)
-        return _Cutting(
-            cuts=choose(now, take(new, None), state.cuts),
-            kept=jnp.where(scores <= limit, kept, 0),
-            fit=Fit(weights=divide(kept, kept.sum()), mean=seen.mean, variance=seen.variance),
-            turns=state.turns + 1,
-            cut=limit < jnp.inf,
-        )
+    def score(kept: Array, step: Array) -> Spectrum:
+        return spectrum(jax.random.fold_in(key, step), rows, kept)
+
+    def cut_at_a_dip(state: Filter, seen: Spectrum) -> tuple[Array, tuple[Cuts, Fit], Array]:
+        kept, (cuts, _) = state.weights, state.findings
+        limit = _limit(seen.scores, kept, kept.sum() - fewest, trace)
+        # One more step than there are cuts gives the fit of the rows that pass them all.
+        limit = jnp.where(state.steps < MOST_CUTS, limit, jnp.inf)
+        new = take(Cuts(sketches=seen.sketch, centres=seen.centre, limits=limit), None)
+        cuts = choose(jnp.arange(MOST_CUTS, dtype=jnp.int32) == state.steps, new, cuts)
+        return jnp.where(seen.scores <= limit, kept, 0), (cuts, Fit.of(kept, seen)), limit < jnp.inf
 
     sketches = jnp.zeros((MOST_CUTS, rows.shape[1], COLUMNS), rows.dtype)
-    start = _Cutting(
-        cuts=Cuts(sketches=sketches, centres=sketches[:, 0], limits=sketches[:, 0, 0] + jnp.inf),
-        kept=kept,
-        fit=Fit(weights=kept, mean=sketches[0, :, 0], variance=kept[0]),
-        turns=jnp.int32(0),
-        cut=jnp.array(True),
-    )
-    end = loops.while_loop(lambda state: state.cut, turn, start)
-    return end.cuts, end.fit
+    no_cuts = Cuts(sketches=sketches, centres=sketches[:, 0], limits=sketches[:, 0, 0] + jnp.inf)
+    no_fit = Fit(weights=kept, mean=sketches[0, :, 0], variance=kept[0])
+    start = start_filter(kept, (no_cuts, no_fit))
+    return run_filter(score, cut_at_a_dip, start, MOST_CUTS + 1).findings

@@ -1,30 +1,27 @@
-"""The filter, on which the bound rests: multiplicative weights against the top variance.
+"""The filter on which the bound rests: multiplicative weights against the top variance.
 
-While that variance is far above sigma^2, a step takes far more weight from hostile rows than from
-honest ones. Sigma is not known, so it goes on until the weight that it may take is gone, and keeps the
-least variance on the way.
+While that variance is far above `sigma^2`, a step takes far more weight from hostile rows than from
+honest ones. Sigma is not known, so the filter goes on until it has taken all the weight that it may, and
+keeps the weights of least variance on the way. These are steps 1 to 3 of "One mean" in
+`docs/guarantees.md`.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
+from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal.records import choose, record
 from jldme._numerics import Matrix, as_scale, divide, matmul
-from jldme._robust_mean._spectrum import spectrum
+from jldme._robust_mean._spectrum import Spectrum, spectrum
 from jldme._weights import cheapest, find_level
 
-# Beside the hostile weight, this part of it may go again, or of its distance from one half if that is
-# less. Dropping honest rows lowers the variance too, so more would hand the mean to hostile copies.
-_SPARE = 0.5
-# A step leaves this part of the tail's total score.
-_LEFT = 0.5
-# Later weights replace earlier ones only for a variance of less than this part.
+# Later weights replace earlier ones only if their variance is below this part of the earlier variance.
 _GAIN = 0.9
 # Each step halves a large variance, which starts below a power of the rank.
 MOST_STEPS = 128
-# The allowance counts as spent within this part of what is spare, or within the rounding of a sum.
+# The allowance counts as spent once what is left of it is below this part of `allowance - eps`, or below
+# the second number, which is the rounding of a sum of weights.
 _SPENT, _ROUNDING = 0.04, 4e-6
 
 
@@ -36,58 +33,60 @@ class Fit:
     mean: Array
     variance: Array
 
+    @staticmethod
+    def of(weights: Array, seen: Spectrum) -> "Fit":
+        return Fit(weights=divide(weights, weights.sum()), mean=seen.mean, variance=seen.variance)
+
 
 def allowance(eps: Array) -> Array:
-    """The most weight that may go. What is left holds a part of the honest rows for any eps < 1/2."""
-    return eps + _SPARE * jnp.minimum(eps, 0.5 - eps)
+    """The most weight that the filter may take: `eps + min(eps, 1/2 - eps) / 2`.
+
+    That is below one half, so what is left overlaps the honest rows. Dropping honest rows lowers the
+    variance too, so a larger allowance would hand the mean to a minority of hostile copies.
+    """
+    return eps + jnp.minimum(eps, 0.5 - eps) / 2
 
 
-@record
-class _Path:
-    """The `weights` after some `steps`, the `best` fit so far, and whether it is `going` on."""
+def _lowered(weights: Array, scores: Array, eps: Array, room: Array) -> Array:
+    """Multiply the weights in the tail by `exp(-rate * score)`.
 
-    weights: Array
-    best: Fit
-    steps: Array
-    going: Array
+    The tail is the weight eps that scores highest. The hostile rows weigh no more, so they score no more
+    than it. The rate is the least that halves the tail's total score, or takes a weight of `room`.
+    """
+    tail = weights - cheapest(scores, weights, weights.sum() - eps, rough=True)
+    total = as_scale(matmul(tail, scores))
+
+    def progress(rates: Array) -> Array:
+        """For each rate, a number that reaches 1 when either goal is met."""
+        gone = -jnp.expm1(-as_scale(rates) * scores[None])
+        score, weight = matmul(gone, jnp.stack([tail * scores, tail], -1)).T
+        return jnp.maximum(score / (total / 2), weight / as_scale(room))[:, None]
+
+    rate, _ = find_level(progress, jnp.ones(1, weights.dtype), 1, rough=True)
+    return weights + tail * jnp.expm1(-as_scale(rate) * scores)
 
 
 def least_variance(
     key: Array, rows: Matrix, weights: Array, first: Fit, eps: Array
 ) -> tuple[Fit, Array]:
-    """The best of `first` and the path from these weights, and whether the path came to its end.
+    """The best fit among `first` and the filter's iterates, and whether the filter came to its end.
 
-    The weights are shares of all rows, of which `eps` are hostile. Those that are missing have gone.
+    The weights are shares of all rows, of which a part `eps` is hostile. What they lack of 1 counts as
+    taken already.
     """
     least, spent = 1 - allowance(eps), jnp.maximum(_SPENT * (allowance(eps) - eps), _ROUNDING)
 
-    def step(state: _Path) -> _Path:
-        weights = state.weights
-        seen = spectrum(jax.random.fold_in(key, state.steps), rows, weights)
-        mass = weights.sum()
-        fit = Fit(weights=divide(weights, mass), mean=seen.mean, variance=seen.variance)
-        room, scores = mass - least, seen.scores / as_scale(seen.variance)
-        better = (fit.variance < _GAIN * state.best.variance) & (room >= -spent)
+    def score(weights: Array, step: Array) -> Spectrum:
+        return spectrum(jax.random.fold_in(key, step), rows, weights)
 
-        # The hostile rows weigh no more than this tail, so they score no more.
-        tail = weights - cheapest(scores, weights, mass - eps, rough=True)
-        total = as_scale(matmul(tail, scores))
-
-        def progress(rates: Array) -> Array:
-            """It reaches 1 where the tail's score has fallen enough, or the allowance is spent."""
-            gone = -jnp.expm1(-as_scale(rates) * scores[None])
-            score, weight = matmul(gone, jnp.stack([tail * scores, tail], -1)).T
-            return jnp.maximum(score / ((1 - _LEFT) * total), weight / as_scale(room))[:, None]
-
-        rate, _ = find_level(progress, jnp.ones(1, rows.dtype), 1, rough=True)
-        going = (room > spent) & (seen.variance > 0)
-        return _Path(
-            weights=weights + tail * jnp.expm1(-as_scale(rate) * scores),
-            best=choose(better, fit, state.best),
-            steps=state.steps + 1,
-            going=going,
+    def lower_the_tail(state: Filter[Fit], seen: Spectrum) -> tuple[Array, Fit, Array]:
+        weights, best, room = state.weights, state.findings, state.weights.sum() - least
+        better = (seen.variance < _GAIN * best.variance) & (room >= -spent)
+        return (
+            _lowered(weights, seen.scores / as_scale(seen.variance), eps, room),
+            choose(better, Fit.of(weights, seen), best),
+            (room > spent) & (seen.variance > 0),
         )
 
-    start = _Path(weights=weights, best=first, steps=jnp.int32(0), going=jnp.array(True))
-    end = loops.while_loop(lambda state: state.going & (state.steps < MOST_STEPS), step, start)
-    return end.best, ~end.going
+    end = run_filter(score, lower_the_tail, start_filter(weights, first), MOST_STEPS)
+    return end.findings, ~end.going

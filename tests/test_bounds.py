@@ -15,7 +15,7 @@ from jldme._search.bounds import Points, bounds_up_to
 from jldme._search.plan import make_plan
 from jldme._search.routes import parts_for, set_up
 from jldme._weights import as_uniform, draw
-from jldme.sdp._stopping import PROVEN
+from jldme.sdp._cost_rules import PROVEN
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000
 PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)

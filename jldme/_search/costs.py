@@ -14,8 +14,8 @@ from jldme.linalg._kernel import Purpose
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import exact_eigenpairs, pca
 from jldme.sdp._centred import Centred, CostProblem, centre, trace_bracket
+from jldme.sdp._cost_rules import solve_roughly
 from jldme.sdp._lambda_search import lambda_search
-from jldme.sdp._stopping import solve_roughly
 
 # A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
 _TOL = 0.1

@@ -9,7 +9,7 @@ from jax import Array
 from jldme._alpha import units
 from jldme._config import PARTS, Config
 from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
-from jldme.sdp._stopping import ROUGH_TOL
+from jldme.sdp._cost_rules import ROUGH_TOL
 
 # Rows that hold m units of budget get no probe of the warm start with probability exp(-8 m).
 PROBES_PER_UNIT = 8

@@ -16,9 +16,9 @@ from jldme.linalg._bounds import ky_fan_norm
 from jldme.linalg._kernel import choose_kernel
 from jldme.linalg._operator import gram
 from jldme.sdp._centred import CostProblem, centre, trace_bracket, usable_budget
+from jldme.sdp._cost_rules import solve_certified
 from jldme.sdp._lambda_search import lambda_search
 from jldme.sdp._step import ROUNDING
-from jldme.sdp._stopping import solve_certified
 
 
 @public_record

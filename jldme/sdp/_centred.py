@@ -10,6 +10,7 @@ from jldme._internal.records import record
 from jldme._numerics import as_scale, matmul, usable_rows
 from jldme._weights import cheapest, quantile
 from jldme.linalg._kernel import Kernel
+from jldme.sdp._constraint import FactoredConstraint
 
 # Rows this many times the scale away could hold only a negligible weight in any cheap solution.
 _HORIZON = 1e8
@@ -77,6 +78,14 @@ class CostProblem:
     centred: Centred
     k: int | Array
     kernel: Kernel
+
+    @property
+    def rows(self) -> FactoredConstraint:
+        """The matrices `z_i z_i^T`."""
+        centred = self.centred
+        return FactoredConstraint(
+            centred.rows[:, None], centred.squares[:, None], self.k, self.kernel
+        )
 
 
 @record

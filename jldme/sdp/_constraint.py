@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._internal import loops
 from jldme._internal.records import choose, record
 from jldme._numerics import matmul
 from jldme.linalg._bounds import leading_sum
@@ -17,32 +18,37 @@ from jldme.linalg._matrices import FactoredMatrix, quadratic_forms
 from jldme.linalg._operator import second_moment
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Response:
-    """The matrix player's answer on one side.
+    """The matrix player's answer to weights w on one side, whose *gain* is `G = sum_i w_i B_i`.
 
     Attributes:
-        matrix: The projection of the gain, of trace 1.
-        scores: Its inner product with each of the side's matrices.
-        log_partition: Its entropic value.
-        load: An estimate of the mean of the gain's top k eigenvalues.
-        guess: Where the next projection starts.
-        certify: From a key, and whether it is wanted: an upper bound on that mean, or infinity.
+        matrix: The entropic projection W of the gain, with `Tr W = 1` and `|W| <= 1 / k`.
+        scores: `<B_i, W>` for every i.
+        log_partition: `<G, W> + entropy(W)`.
+        norm: An estimate of the gain's Ky Fan k-norm, from below.
+        certify: From a key, and whether it is wanted: an upper bound on that norm, or infinity.
+        guess: The block that the next projection starts from.
+        basis: The gain's leading eigenvectors. This and the next are `None` for a diagonal side.
+        coordinates: The factors' products with the vectors of W, of which those come first.
     """
 
     matrix: Any
     scores: Array
     log_partition: Array
-    load: Array
-    guess: Array
+    norm: Array
     certify: Callable[[Array, Array], Array]
+    guess: Array
+    basis: Any = None
+    coordinates: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
 class DiagonalConstraint:
-    """`A_i = entries[i] e_i e_i^T`, which caps each weight."""
+    """`A_i = entries[i] e_i e_i^T`, which caps each weight at `1 / entries[i]`."""
 
     entries: Array
+    k: ClassVar[int] = 1
 
     def traces(self) -> Array:
         return self.entries
@@ -52,8 +58,15 @@ class DiagonalConstraint:
 
     def respond(self, key: Array, weights: Array, guess: Array) -> Response:
         gains = weights * self.entries
-        (M, gamma), load = diagonal_projection(gains), gains.max()
-        return Response(M, M.diagonal * self.entries, gamma, load, guess, lambda *_: load)
+        (M, gamma), norm = diagonal_projection(gains), gains.max()
+        return Response(
+            matrix=M,
+            scores=M.diagonal * self.entries,
+            log_partition=gamma,
+            norm=norm,
+            certify=lambda *_: norm,
+            guess=guess,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,35 +88,50 @@ class FactoredConstraint:
     def first_guess(self, key: Array) -> Array:
         return self.kernel.first_guess(key, self.factors.dtype)
 
-    def respond(self, key: Array, weights: Array, guess: Array) -> Response:
-        kernel, k = self.kernel, jnp.asarray(self.k, weights.dtype)
-        rows, repeated = self._rows(), jnp.repeat(weights, self.factors.shape[1])
-        gain, trace = (
-            second_moment(rows, repeated, kernel.dense),
-            k * matmul(weights, self.traces()),
-        )
-        keys = jax.random.split(key) if kernel.estimates else key[None]
-        projection, guess = kernel.project(keys[0], gain, self.k, guess, trace)
+    def respond(
+        self, key: Any, weights: Array, guess: Array, places: Array | slice = slice(None)
+    ) -> Response:
+        """The weights are on the indices at `places`, and all indices are scored.
+
+        The key may be `None` if the kernel takes no Lanczos steps.
+        """
+        kernel, repeated = self.kernel, jnp.repeat(weights, self.factors.shape[1])
+        gain = second_moment(self.factors[places].reshape(-1, kernel.dim), repeated, kernel.dense)
+        trace = matmul(repeated, self.squares[places].ravel())
+        key, sketch_key = jax.random.split(key) if kernel.estimates else (key, None)
+        projection, guess = kernel.project(key, gain, self.k, guess, trace)
         W = explicit(projection, self.k)
-        scores = (
-            kernel.inner_products(keys[1], gain, projection, self.factors)
-            if kernel.estimates
-            else self.scores(W)
+        coordinates, scores = self._coordinates_and_scores(W)
+        if sketch_key is not None:
+            scores = kernel.inner_products(sketch_key, gain, projection, self.factors)
+        return Response(
+            matrix=W,
+            scores=scores,
+            log_partition=projection.log_partition,
+            norm=leading_sum(projection.gains.values, self.k),
+            certify=lambda key, wanted: kernel.certify(key, gain, self.k, projection, wanted),
+            guess=guess,
+            basis=projection.gains.vectors,
+            coordinates=coordinates,
         )
-
-        def certify(key: Array, wanted: Array) -> Array:
-            return kernel.certify(key, gain, self.k, projection, wanted) / k
-
-        load = leading_sum(projection.gains.values, self.k) / k
-        return Response(W, scores, projection.log_partition, load, guess, certify)
 
     def scores(self, matrix: FactoredMatrix) -> Array:
         """`<B_i, matrix>` for every i."""
-        forms = quadratic_forms(matrix, matmul(self._rows(), matrix.vectors), self.squares.ravel())
-        return forms.reshape(self.squares.shape).sum(-1)
+        return self._coordinates_and_scores(matrix)[1]
 
-    def _rows(self) -> Array:
-        return self.factors.reshape(-1, self.kernel.dim)
+    def _coordinates_and_scores(self, matrix: FactoredMatrix) -> tuple[Array, Array]:
+        coordinates = matmul(self.factors.reshape(-1, self.kernel.dim), matrix.vectors)
+        forms = quadratic_forms(matrix, coordinates, self.squares.ravel())
+        return coordinates, forms.reshape(self.squares.shape).sum(-1)
+
+    def zero_matrix(self) -> FactoredMatrix:
+        """Zero, in the form of a response's matrix."""
+
+        def matrix() -> FactoredMatrix:
+            keys = jax.random.split(jax.random.key(0))  # Only shapes are computed.
+            return self.respond(keys[0], self.traces(), self.first_guess(keys[1])).matrix
+
+        return loops.zeros_like_result(matrix)
 
 
 Constraint = DiagonalConstraint | FactoredConstraint
@@ -132,7 +160,7 @@ class Certificates:
         return Certificates(
             weights=jnp.where(weights.sum() > self.weights.sum(), weights, self.weights),
             upper=jnp.fmin(upper, self.upper),
-            cover=choose(upper < self.upper, cover, self.cover or cover),
+            cover=choose(upper < self.upper, cover, self.cover),
             iterations=self.iterations + 1,
         )
 
@@ -155,6 +183,7 @@ class Goal:
 
 
 def no_certificates(like: Array, cover: tuple) -> Certificates:
+    """Zero weights, and an infinite bound. `cover` only gives the pair its form."""
     upper = jnp.asarray(jnp.inf, like.dtype)
     return Certificates(
         weights=jnp.zeros_like(like), upper=upper, cover=cover, iterations=jnp.int32(0)

@@ -7,11 +7,12 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import choose, record
 from jldme._numerics import as_scale
-from jldme.sdp._capped import capped_packing
 from jldme.sdp._centred import Bracket, CostProblem
-from jldme.sdp._constraint import DiagonalConstraint, FactoredConstraint, Goal
+from jldme.sdp._constraint import DiagonalConstraint, Goal
 from jldme.sdp._multiplicative_weights import multiplicative_weights
+from jldme.sdp._packing_rule import capped_packing
 
+# The first bracket is within a factor of d, so far fewer halvings reach any tolerance that floats allow.
 _MOST_HALVINGS = 32
 
 
@@ -40,10 +41,9 @@ def lambda_search(
     The search stops once the cost cannot be below `ceiling`, or its solves have used `max_iterations`.
     The `printed` solver gives the budget a player, where the other clips the weights to it.
     """
-    centred, k = problem.centred, problem.k
+    centred, k, rows = problem.centred, problem.k, problem.rows
     # Dividing the rows by the root of lambda / k is the same as multiplying the budget by it.
     budget = jnp.maximum(centred.budget, 1e-12)
-    rows = FactoredConstraint(centred.rows[:, None], centred.squares[:, None], k, problem.kernel)
 
     def decided(value: Array, upper: Array) -> Array:
         return (value >= 1 - tol / 2) | (upper < 1)

@@ -1,4 +1,7 @@
-"""The paper's PackingCoveringSolver loop, with working step sizes."""
+"""Algorithm PackingCoveringSolver: matrix multiplicative weights, with step sizes that can be run.
+
+`docs/paper.md` lists where the steps differ from the print.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -59,43 +62,43 @@ def multiplicative_weights(
     sides: tuple = A, B
     traces = A.traces() + B.traces()
     log_start = jax.nn.log_softmax(-jnp.log(traces))
-    start = jnp.exp(log_start)
+    start, k = jnp.exp(log_start), jnp.asarray(B.k, traces.dtype)
     *guess_keys, key = jax.random.split(key, 3)
-    guesses = tuple(side.first_guess(k) for side, k in zip(sides, guess_keys, strict=True))
+    guesses = tuple(side.first_guess(own) for side, own in zip(sides, guess_keys, strict=True))
 
     def iterate(state: _State) -> _State:
         best, t = state.best, state.best.iterations
         keys = jax.random.split(jax.random.fold_in(key, t), (2, 2))
         trial = blend(state.average, jnp.exp(state.log_weights), t)
-        heat = COOLING * (t + 1).astype(trial.dtype) / state.load
-        a, b = (sides[i].respond(keys[0, i], heat * trial, state.guesses[i]) for i in (0, 1))
+        beta = COOLING * (t + 1).astype(trial.dtype) / state.load
+        a, b = (sides[i].respond(keys[0, i], beta * trial, state.guesses[i]) for i in (0, 1))
         share = shares(a.log_partition, b.log_partition)
         pair = times(a.matrix, share[0]), times(b.matrix, share[1])
         scores = share[0] * a.scores + share[1] * b.scores
-        load = jnp.maximum(a.load, b.load) / heat
+        load = jnp.maximum(a.norm, b.norm / k) / beta
 
         if goal.keep_cover:
             cover = tuple(
                 blend_matrices(old, new, t, side.k)
-                for old, new, side in zip(state.cover or pair, pair, sides, strict=True)
+                for old, new, side in zip(state.cover, pair, sides, strict=True)
             )
             mean_scores = sides[0].scores(cover[0]) + sides[1].scores(cover[1])
             value = cover[0].trace() + cover[1].trace()
         else:
             cover, mean_scores, value = (), blend(state.scores, scores, t), jnp.ones_like(load)
-        stretch = 1 / as_scale(mean_scores.min())
-        feasible_cover = tuple(times(matrix, stretch) for matrix in cover)
-        upper = jnp.minimum(value * stretch, best.upper)
+        factor = 1 / as_scale(mean_scores.min())
+        feasible_cover = tuple(times(matrix, factor) for matrix in cover)
+        upper = jnp.minimum(value * factor, best.upper)
 
         wanted = goal.is_near(1 / load, upper, t)
-        bound = jnp.maximum(a.certify(keys[1, 0], wanted), b.certify(keys[1, 1], wanted))
-        feasible = trial * (heat / bound)
+        bound = jnp.maximum(a.certify(keys[1, 0], wanted), b.certify(keys[1, 1], wanted) / k)
+        feasible = trial * (beta / bound)
 
         slack = jnp.clip(1 - scores / as_scale(matmul(trial, scores)), -1, 1)
         log_weights = jnp.maximum(state.log_weights + state.step.size * slack, log_start - _DEEPEST)
         log_weights = jax.nn.log_softmax(log_weights)
         return _State(
-            best=best.improved(feasible, value * stretch, feasible_cover),
+            best=best.improved(feasible, value * factor, feasible_cover),
             log_weights=log_weights,
             average=blend(state.average, jnp.exp(log_weights), t),
             cover=cover,
@@ -105,20 +108,16 @@ def multiplicative_weights(
             step=adapt(state.step, slack * jnp.exp(state.log_weights / 2)),
         )
 
-    def first_state(cover: tuple) -> _State:
-        return _State(
-            best=no_certificates(start, cover),
-            log_weights=log_start,
-            average=start,
-            cover=cover,
-            scores=jnp.zeros_like(start),
-            load=matmul(start, traces),
-            guesses=guesses,
-            step=first_step(start),
-        )
-
-    no_cover = (
-        loops.zeros_like_result(lambda: iterate(first_state(())).cover) if goal.keep_cover else ()
+    cover = tuple(side.zero_matrix() for side in sides) if goal.keep_cover else ()
+    first = _State(
+        best=no_certificates(start, cover),
+        log_weights=log_start,
+        average=start,
+        cover=cover,
+        scores=jnp.zeros_like(start),
+        load=matmul(start, traces),
+        guesses=guesses,
+        step=first_step(start),
     )
     with jax.named_scope("PackingCoveringSolver"):
-        return loops.while_loop(lambda s: goal.unmet(s.best), iterate, first_state(no_cover)).best
+        return loops.while_loop(lambda state: goal.unmet(state.best), iterate, first).best

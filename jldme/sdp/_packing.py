@@ -17,10 +17,10 @@ from jldme._inputs import checks
 from jldme._internal.records import public_record
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
-from jldme.sdp._capped import capped_packing
 from jldme.sdp._constraint import DiagonalConstraint, Goal
 from jldme.sdp._instance import Instance, as_factors, normalise
 from jldme.sdp._multiplicative_weights import multiplicative_weights
+from jldme.sdp._packing_rule import capped_packing
 from jldme.sdp._step import ROUNDING
 
 T = TypeVar("T")
@@ -93,18 +93,18 @@ def _solve(
         found = multiplicative_weights(key, instance.A, instance.B, goal)
     weights = jnp.where(fine, instance.original(found.weights / margin), jnp.nan)
     weights = jnp.where(unbounded, jnp.where(instance.unbounded, jnp.inf, 0), weights)
-    stretch = margin / instance.scale / instance.scale
+    factor = margin / instance.scale / instance.scale
     packing = Packing(
         weights=weights,
         value=weights.sum(),
-        upper_bound=jnp.where(fine | unbounded, found.upper * stretch, jnp.nan),
+        upper_bound=jnp.where(fine | unbounded, found.upper * factor, jnp.nan),
         iterations=found.iterations,
         status=first_failure(
             (~fine, instance.status),
             (~done(found.weights.sum(), found.upper), Status.ITERATION_LIMIT),
         ),
     )
-    return packing, tuple(times(matrix, stretch) for matrix in found.cover)
+    return packing, tuple(times(matrix, factor) for matrix in found.cover)
 
 
 def _optimise(key: Array, instance: Instance, tol: Array, config: Config) -> Packing:

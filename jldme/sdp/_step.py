@@ -9,7 +9,7 @@ from jldme._internal.records import record
 from jldme._numerics import matmul
 from jldme.linalg._matrices import FactoredMatrix, add, times
 
-# After t iterations the gain is COOLING * t times the constraint matrix over its norm.
+# The inverse temperature in iteration t is `beta = COOLING t k / |G|_k`.
 COOLING = 2.0
 # Bounds are widened by this many machine epsilons, for the rounding in their sums.
 ROUNDING = 100

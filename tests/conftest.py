@@ -47,6 +47,10 @@ SLOW_FILES = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--programs", help="A folder that keeps compiled programs for a later run.")
+
+
 def pytest_configure(config):
     """xdist would start with the files of most tests, and leave a slow one to run alone at the end."""
     config.option.loadscopereorder = False
@@ -57,11 +61,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def programs_on_disk(tmp_path_factory):
+def programs_on_disk(tmp_path_factory, pytestconfig):
     """jldme lets old programs go, and later tests need them again. So do the other workers."""
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-    jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
+    folder = pytestconfig.getoption("programs") or str(shared / "programs")
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

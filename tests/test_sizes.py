@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import jldme
 from jldme import Config, Status
@@ -151,6 +152,7 @@ def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
 
 
 spanned = jax.jit(lambda key, X: factor(key, X, width=64, units=4)[1:])
+lifted = jax.jit(lift)
 
 
 @pytest.mark.parametrize("dependent", [False, True])
@@ -159,9 +161,9 @@ def test_the_span_keeps_distances_beside_hostile_rows(key, dependent):
     X[3], X[7, 0], X[20], X[21] = 1e30 * X[3], np.nan, X[19], 1e30 * X[22]
     X[5] = 2 * X[3] if dependent else X[5]
     frame, rows = spanned(key, X)
-    assert frame.span.by_gram != dependent
+    assert frame.span.orthonormal and (frame.span.steps > 1) == dependent
     usable, plain = np.isfinite(X).all(1), np.abs(X).max(1) < 1e3
-    np.testing.assert_allclose(jax.jit(lift)(frame, X, rows[usable])[0], X[usable], rtol=1e-4)
+    np.testing.assert_allclose(lifted(frame, X, rows[usable])[0], X[usable], rtol=1e-4)
     np.testing.assert_array_equal(rows[20], rows[19])
     ours, theirs = (np.linalg.norm(Z[:, None] - Z[None], axis=-1) for Z in (rows[plain], X[plain]))
     np.testing.assert_allclose(ours, theirs, atol=1e-3)
@@ -172,21 +174,37 @@ def test_the_span_finds_all_copies_among_rows_of_zeros_and_ones(key):
     rng = np.random.default_rng(0)
     X = np.float32(rng.random((30, 1000)) < 0.5)[np.arange(60) % 30]
     frame, rows = jax.device_get(spanned(key, X))
-    assert frame.span.by_gram
+    assert frame.span.steps == 1
     np.testing.assert_array_equal(rows[:30], rows[30:])
 
 
 def test_the_span_keeps_a_far_group_however_its_gram_matrix_cancels():
-    """One row draws the origin away. The group's whole spectrum must survive, on either way."""
-    rng, ways = np.random.default_rng(0), set()
+    """One row draws the origin away. The group's whole spectrum must survive, in one step or more."""
+    rng, repeated = np.random.default_rng(0), set()
     for seed, far in enumerate(np.geomspace(1, 1e4, 40)):
         X = np.float32(rng.standard_normal((45, 300)) + far * (np.arange(45) > 0)[:, None])
         frame, rows = jax.device_get(spanned(jax.random.key(seed), X))
         groups = (np.float64(Z[1:]) - np.float64(Z[1:]).mean(0) for Z in (rows, X))
         ours, theirs = (np.linalg.svd(Z, compute_uv=False)[:43] for Z in groups)
         np.testing.assert_allclose(ours, theirs, rtol=0.01)
-        ways.add(bool(frame.span.by_gram))
-    assert ways == {False, True}
+        repeated.add(bool(frame.span.steps > 1))
+    assert repeated == {False, True}
+
+
+@pytest.mark.parametrize("rank", [1, 3, 44])
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-4, 1e-2])
+def test_the_span_keeps_the_distances_of_dependent_rows(rank, noise):
+    """Whole numbers cancel exactly, and singular values that fall smoothly leave no gap to shift by."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        left, right = rng.integers(-9, 9, (45, rank)), rng.integers(-9, 9, (rank, 300))
+        scales = np.geomspace(1, 1e-7 if seed % 2 else 1, rank)
+        X = np.float32(left * scales @ right + noise * rng.standard_normal((45, 300)))
+        frame, rows = jax.device_get(spanned(jax.random.key(seed), X))
+        assert not frame.blurred and frame.span.steps <= 5
+        size = np.linalg.norm(X, axis=1).max()
+        np.testing.assert_allclose(pdist(rows), pdist(X), rtol=0.01, atol=2e-4 * size)
+        np.testing.assert_allclose(lifted(frame, X, rows)[0], X, atol=1e-5 * size)
 
 
 def test_few_rows_of_many_columns(key):
@@ -197,7 +215,7 @@ def test_few_rows_of_many_columns(key):
     found = jldme.output_list(key, X, 0.2)
     labels = np.asarray(jldme.assign(found, X))
     assert (labels[:10] == labels[0]).all() and labels[0] not in labels[10:]
-    # A reflection rounds by tens of epsilons of the row's length, all of which may fall on one column.
+    # The basis rounds by tens of epsilons of the row's length, all of which may fall on one column.
     rounding = 32 * np.finfo("f4").eps * np.linalg.norm(X[0])
     np.testing.assert_allclose(found.means[labels[0]], X[:10].mean(0), atol=rounding)
 

@@ -9,7 +9,7 @@ from jldme._entries import SPREAD_FAILURE
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, gaussian, matmul, norm
-from jldme._reductions.origins import Origins, nearest_origins
+from jldme._reductions.origins import Origins, from_origin, nearest_origins
 from jldme._reductions.sparse_origins import AboutOrigins
 from jldme._refinement.cells import GROWTH, MOST_STEPS
 from jldme._refinement.measure import TAIL
@@ -32,9 +32,7 @@ class Lifted:
 
     def means(self, origins: Array) -> tuple[Array, Array]:
         """`(capacity, d)` means, and how far rounding may have moved each."""
-        means, eps = origins[self.home] + self.offsets, jnp.finfo(origins.dtype).eps
-        in_the_sum = norm(jnp.minimum(eps * jnp.abs(means), jnp.abs(self.offsets)))
-        return means, norm(_ROUNDING * eps * self.offsets) + in_the_sum
+        return from_origin(origins[self.home], self.offsets, _ROUNDING)
 
 
 def lifted(found: Candidates, tree: Origins, points: Array, basis: Array) -> Lifted:

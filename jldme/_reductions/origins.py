@@ -161,6 +161,16 @@ def is_blurred(balls: Balls, tree: Origins, points: Array, edges: Array, offsets
     return (in_sums + in_products > balls.radii / 2).any() | collapsed.any()
 
 
+def from_origin(origins: Array, offsets: Array, epsilons: float) -> tuple[Array, Array]:
+    """The points `origins + offsets`, and how far rounding may have moved each.
+
+    The offsets have come through a change of basis, and err by so many epsilons of their length.
+    """
+    points, eps = origins + offsets, jnp.finfo(offsets.dtype).eps
+    in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
+    return points, norm(epsilons * eps * offsets) + in_the_sum
+
+
 def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:
     """For each of the `(c, m)` means, the origin whose position is nearest."""
     used = jnp.arange(len(points), dtype=jnp.int32) < tree.count

@@ -1,11 +1,11 @@
-"""Few rows with many columns, in a basis of their own span.
+"""Few rows with many columns, in an orthonormal basis of their own span.
 
-Cholesky's factor of the Gram matrix is the quickest way there, but it cancels where rows are nearly
-dependent. So it is tested, and if it fails, Householder's QR takes over. That errs row by row, so a
-huge hostile row does the others no harm. Each row is taken about the nearest of some `_origins.py`.
+The basis comes from Cholesky QR: for rows A, factor `A A^T = L L^T`, and take `Q = L^-1 A`. That is one
+product with A, but Q is far from orthonormal where rows are nearly dependent. So Q is tested, and the
+step is repeated on Q until it passes. This is shifted Cholesky QR (Fukaya et al., 2020).
 
-A TPU's QR breaks down on a matrix without full rank. So each row gets a column of its own, with an
-entry far below its rounding.
+Every row is taken about its nearest origin (see `origins.py`) and scaled to length 1. So each is rounded
+in proportion to its own length, and a huge hostile row does the others no harm.
 """
 
 import dataclasses
@@ -16,13 +16,13 @@ from jax import Array, lax
 
 from jldme._candidates import Candidates
 from jldme._internal import loops
-from jldme._internal.records import record
+from jldme._internal.records import put, record
 from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable, usable_rows
 from jldme._reductions import origins
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
 from jldme._weights import scrambled
-from jldme.linalg._factor import cholesky, reflectors, triangular_solve
+from jldme.linalg._factor import cholesky, triangular_solve
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
 _NARROWEST = 64
@@ -33,25 +33,36 @@ _SEARCH_COST = 200
 # A point comes back from the span within this many epsilons of its length there. Rows of equal
 # values round worst, by up to 600, since their errors do not cancel.
 _ROUNDING = 2048
-# Rows are reflected in so many panels, which bounds scratch memory, of at most so many rows.
+# The Gram matrix is computed in so many panels of rows, of at most so many rows each.
 _PANELS, _WIDEST_PANEL = 8, 256
-# The Gram matrix's basis is tested on so many Gaussian vectors, and may move them by this on average.
-# One that changes a squared length by ten times as much passes with chance 1e-7.
+# Each row gets a column of its own, with an entry of so many epsilons. That bounds the condition number
+# even of dependent rows, and moves no row by more than 3e-5 of its length in float32.
+_OWN_COLUMN = 256
+# The basis is tested on so many Gaussian vectors, and may move them by this on average. One that
+# changes a squared length by ten times as much passes with chance 1e-7.
 _TRIALS, _DISTORTION = 8, 5e-3
+# A step divides the condition number by hundreds or more. Dependent rows take about three.
+_MOST_STEPS = 8
 
 
 @record
 class Span:
-    """The rows' `coordinates` over their scales, and a basis in panels of `vectors`.
+    """An orthonormal basis `Q = lower^-1 @ vectors`, which is never written out.
 
-    If it is `by_gram`, the vectors are the scaled rows, and the coordinates are their Cholesky factor.
-    Otherwise panel i reflects a row x to `x - (x @ vectors[i].T) @ mixing[i] @ vectors[i]`.
+    Attributes:
+        coordinates: `(m, m)`, those of the scaled rows in that basis.
+        panels: The m vectors of length `d + m`, in equal panels. At first they are the scaled rows,
+            with their own columns.
+        lower: `(m, m)`, the Cholesky factor of their Gram matrix.
+        orthonormal: Whether the basis has passed its test.
+        steps: The number of factorisations so far.
     """
 
     coordinates: Array
-    vectors: Array
-    mixing: Array
-    by_gram: Array
+    panels: Array
+    lower: Array
+    orthonormal: Array
+    steps: Array
 
 
 @record
@@ -78,22 +89,6 @@ def width_for(n: int, room: int, plan: Plan) -> int | None:
     width = max(room, _NARROWEST)
     pays = _SAVING * width <= plan.dim and n <= _SEARCH_COST * plan.units
     return width if plan.fast and pays else None
-
-
-def _reflected(rows: Array, vectors: Array, mixing: Array) -> Array:
-    return rows - matmul(matmul(matmul(rows, vectors.T), mixing), vectors)
-
-
-def _panel(rows: Array, start: Array) -> tuple[Array, Array, Array]:
-    """The reflections that clear the rows beyond the diagonal from column `start`, and what is left."""
-    size, columns = len(rows), jnp.arange(rows.shape[1])[None]
-    rest = jnp.where(columns < rows.shape[1] - start, jnp.roll(rows, -start, axis=1), 0)
-    raw, scales = reflectors(rest.T)
-    own = jnp.arange(size)[:, None]
-    vectors = jnp.roll(jnp.where(columns > own, raw, (columns == own).astype(raw.dtype)), start, 1)
-    overlaps = scales[:, None] * matmul(vectors, vectors.T)
-    mixing = triangular_solve(overlaps, jnp.diag(scales), left_side=True, unit_diagonal=True)
-    return vectors, mixing, jnp.tril(raw[:, :size])
 
 
 def _length(row: Array) -> Array:
@@ -123,68 +118,110 @@ def _first_copies(X: Array) -> Array:
     return loops.update_if((first != places).any(), confirmed, first)
 
 
-def _gram(panels: Array) -> Array:
-    """Its lower triangle, which is all that is read. The rows' own columns would add nothing."""
-    count, size, columns = panels.shape
+def _vectors(panels: Array) -> Array:
+    return panels.reshape(-1, panels.shape[-1])
 
-    def panel(i: Array) -> Array:
-        return lax.dynamic_slice(panels, (i, 0 * i, 0 * i), (1, size, columns - count * size))[0]
+
+def _gram(panels: Array) -> Array:
+    """The lower triangle of the vectors' Gram matrix, which is all that Cholesky reads."""
+    count, size, _ = panels.shape
 
     def add_row(i: Array, gram: Array) -> Array:
-        left = panel(i)
+        left = panels[i]
 
         def add_pair(j: Array, gram: Array) -> Array:
-            return lax.dynamic_update_slice(gram, matmul(left, panel(j).T), (size * i, size * j))
+            return lax.dynamic_update_slice(gram, matmul(left, panels[j].T), (size * i, size * j))
 
         return loops.fori_loop(0 * i, i + 1, add_pair, gram)
 
     return loops.fori_loop(0, count, add_row, jnp.zeros((count * size,) * 2, panels.dtype))
 
 
-def _in_rows(points: Array, lower: Array) -> Array:
-    """The weights on the rows that give the points with these coordinates."""
-    return triangular_solve(lower, points, lower=True)
+@record
+class _Shifted:
+    """The factor `lower` of `gram + shift I`."""
+
+    lower: Array
+    shift: Array
 
 
-def _by_gram(key: Array, panels: Array, distinct: Array) -> tuple[Array, Array]:
-    """Cholesky's factor, and whether the basis that it implies is orthonormal."""
-    rows = panels.reshape(len(distinct), -1)
-    lower = cholesky(_gram(panels) + jnp.diag((~distinct).astype(rows.dtype)))
-    trials = jnp.where(distinct[None], gaussian(key, (_TRIALS, len(rows)), rows.dtype), 0)
-    products = matmul(rows, matmul(_in_rows(trials, lower), rows).T)
+def _shifted_cholesky(gram: Array) -> Array:
+    """The factor for the least shift among `16^i eps` that outweighs the Gram matrix's rounding.
+
+    In exact arithmetic every squared pivot is at least the shift. That is the test.
+    """
+
+    def too_small(last: _Shifted) -> Array:
+        return ~(jnp.square(jnp.diag(last.lower)) >= last.shift / 2).all() & (last.shift < 1)
+
+    def next_shift(last: _Shifted) -> _Shifted:
+        shift = 16 * last.shift
+        lower = cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
+        return _Shifted(lower=lower, shift=shift)
+
+    eps = jnp.asarray(jnp.finfo(gram.dtype).eps, gram.dtype)
+    start = _Shifted(lower=jnp.zeros_like(gram), shift=eps / 16)
+    return loops.while_loop(too_small, next_shift, start).lower
+
+
+def _points_at(coordinates: Array, lower: Array, vectors: Array) -> Array:
+    """`coordinates @ Q`, for the basis `Q = lower^-1 @ vectors`."""
+    return matmul(triangular_solve(lower, coordinates, lower=True), vectors)
+
+
+def _is_orthonormal(trials: Array, lower: Array, vectors: Array) -> Array:
+    """Whether `Q Q^T` leaves these Gaussian rows as they are."""
+    products = matmul(vectors, _points_at(trials, lower, vectors).T)
     back = triangular_solve(lower, products, left_side=True, lower=True)
-    sound = norm(norm(back.T - trials)) <= _TRIALS**0.5 * _DISTORTION
-    return jnp.where(sound, lower, 0), sound
+    return norm(norm(back.T - trials)) <= _TRIALS**0.5 * _DISTORTION
 
 
-def _reflect_panel(i: Array, span: Span) -> Span:
-    size = span.vectors.shape[1]
-    rows = loops.fori_loop(
-        0, i, lambda j, rows: _reflected(rows, span.vectors[j], span.mixing[j]), span.vectors[i]
-    )
-    start, columns = i * size, jnp.arange(len(span.coordinates), dtype=i.dtype)
-    vectors, mixing, corner = _panel(rows, start)
-    before = jnp.where(columns[None] < start, rows[:, : len(columns)], 0)
-    own = lax.dynamic_update_slice_in_dim(before, corner, start, axis=1)
-    return dataclasses.replace(
-        span,
-        coordinates=lax.dynamic_update_slice_in_dim(span.coordinates, own, start, axis=0),
-        vectors=span.vectors.at[i].set(vectors),
-        mixing=span.mixing.at[i].set(mixing),
-    )
+def _written_out(lower: Array, panels: Array) -> Array:
+    """Q itself, by forward substitution. Going panel by panel saves a copy of all vectors."""
+    count, size, _ = panels.shape
+    blocks = lower.reshape(count, size, count, size)
+
+    def substitute(i: Array, panels: Array) -> Array:
+        def subtract(j: Array, rest: Array) -> Array:
+            return rest - matmul(blocks[i, :, j], panels[j])
+
+        rest = loops.fori_loop(0 * i, i, subtract, panels[i])
+        return put(panels, i, triangular_solve(blocks[i, :, i], rest, left_side=True, lower=True))
+
+    return loops.fori_loop(0, count, substitute, panels)
 
 
 def _factorised(key: Array, rows: Array, distinct: Array) -> Span:
-    """The span of rows of length 1, and of length 0 where they are not `distinct`."""
-    n = len(rows)
+    """The span of rows of length 1. Those that are not `distinct` are zero."""
+    n, dtype = len(rows), rows.dtype
     size = min(1 << ((n - 1) // _PANELS).bit_length(), _WIDEST_PANEL)
-    panels, spare = -(-n // size), -n % size
-    apart = jnp.finfo(rows.dtype).eps ** 2 * jnp.eye(n + spare, dtype=rows.dtype)
-    vectors = jnp.hstack([jnp.pad(rows, ((0, spare), (0, 0))), apart]).reshape(panels, size, -1)
-    lower, by_gram = _by_gram(key, vectors, jnp.pad(distinct, (0, spare)))
-    mixing = jnp.zeros((panels, size, size), rows.dtype)
-    span = Span(coordinates=lower, vectors=vectors, mixing=mixing, by_gram=by_gram)
-    return loops.fori_loop(0, jnp.where(by_gram, 0, panels), _reflect_panel, span)
+    spare = -n % size
+    # A zero row becomes a unit vector, which is orthogonal to all others.
+    own = jnp.where(jnp.pad(distinct, (0, spare)), _OWN_COLUMN * jnp.finfo(dtype).eps, 1)
+    vectors = jnp.hstack([jnp.pad(rows, ((0, spare), (0, 0))), jnp.diag(own.astype(dtype))])
+    trials = gaussian(key, (_MOST_STEPS, _TRIALS, n + spare), dtype)
+
+    def step(last: Span) -> Span:
+        repeated = last.steps > 0
+        panels = loops.update_if(repeated, _written_out, last.panels, last.lower)
+        lower = _shifted_cholesky(_gram(panels))
+        return Span(
+            coordinates=loops.update_if(repeated, matmul, lower, last.coordinates),
+            panels=panels,
+            lower=lower,
+            orthonormal=_is_orthonormal(trials[last.steps], lower, _vectors(panels)),
+            steps=last.steps + 1,
+        )
+
+    blank = jnp.zeros((n + spare,) * 2, dtype)
+    start = Span(
+        coordinates=blank,
+        panels=vectors.reshape(-1, size, vectors.shape[1]),
+        lower=blank,
+        orthonormal=jnp.array(False),
+        steps=jnp.int32(0),
+    )
+    return loops.while_loop(lambda s: ~s.orthonormal & (s.steps < _MOST_STEPS), step, start)
 
 
 def _choose_origins(
@@ -242,6 +279,7 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
     edges = jnp.where(in_tree[:, None] < n, steps[places], 0)
     offsets, points = jnp.where(own[:, None], steps[first], 0), origins.positions(tree, edges)
     blurred = origins.is_blurred(balls, tree, points, edges, offsets[balls.probes])
+    blurred |= ~span.orthonormal
     frame = Frame(span=span, tree=tree, places=places, points=points, blurred=blurred)
     coordinates = points[tree.labels[first]] + offsets
     return key, frame, jnp.where(usable[:, None], coordinates, unusable(X.dtype))
@@ -250,24 +288,11 @@ def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Fram
 def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:
     """The points with these coordinates, and how far rounding may have moved each."""
     span, home = frame.span, origins.nearest_origins(frame.tree, frame.points, coordinates)
-    (panels, size, columns), eps = span.vectors.shape, jnp.finfo(coordinates.dtype).eps
-    coordinates, d = coordinates - frame.points[home], X.shape[1]
+    coordinates = coordinates - frame.points[home]
     scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
-    scaled = coordinates[:, : panels * size] / scales
-
-    def undo(i: Array, points: Array) -> Array:
-        return _reflected(points, span.vectors[panels - 1 - i], span.mixing[panels - 1 - i].T)
-
-    def combine(points: Array) -> Array:
-        weights = _in_rows(points[:, : panels * size], span.coordinates)
-        return matmul(weights, span.vectors.reshape(-1, columns))
-
-    points = jnp.pad(scaled, ((0, 0), (0, d)))
-    points = loops.fori_loop(0, jnp.where(span.by_gram, 0, panels), undo, points)
-    offsets = scales * loops.update_if(span.by_gram, combine, points)[:, :d]
-    points = X[frame.places[home]] + offsets
-    in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
-    return points, norm(_ROUNDING * eps * coordinates) + in_the_sum
+    scaled = coordinates[:, : len(span.lower)] / scales
+    offsets = scales * _points_at(scaled, span.lower, _vectors(span.panels))[:, : X.shape[1]]
+    return origins.from_origin(X[frame.places[home]], offsets, _ROUNDING)
 
 
 def lift_list(frame: Frame, X: Array, found: Candidates) -> Candidates:

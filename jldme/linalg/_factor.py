@@ -112,16 +112,6 @@ def cholesky(matrix: Array) -> Array:
     return _by_platform(plain, guarded, matrix)
 
 
-def reflectors(block: Array) -> tuple[Array, Array]:
-    """A QR factorisation in LAPACK's raw form, of a block with full rank and moderate entries."""
-
-    def plain(block: Array) -> tuple[Array, Array]:
-        raw, scales = jnp.linalg.qr(block, mode="raw")
-        return raw, scales
-
-    return _by_platform(plain, plain, block)
-
-
 def triangular_solve(matrix: Array, block: Array, **options: bool) -> Array:
     """As `lax.linalg.triangular_solve`."""
 

@@ -14,6 +14,8 @@ from jldme._internal.loops import CACHE
 
 # XLA adds up to so many rows on a CPU as whole vectors, and in the kernel that makes them.
 _RUN = 8
+# Once lengths are divided by a scale, those beyond this are clipped. Sums of many squares stay finite.
+HORIZON = 1e12
 
 
 class ImplicitMatrix(abc.ABC):

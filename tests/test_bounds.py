@@ -42,9 +42,8 @@ def solve(X, budget, probe, log_ceiling):
 
 @jax.jit
 def started(key, X, budget):
-    problem = posed(X, budget)
     probes = set_up(key, X, budget, jnp.float32(ALPHA), PLAN).probes
-    return probes, warm_start.warm_start(problem, probes)
+    return probes, warm_start.warm_start(X, budget, probes)
 
 
 @attacks
@@ -88,7 +87,7 @@ def bounds_and_roots(X, seed):
 
 
 @pytest.mark.parametrize("exploit", [exploits.beyond_the_edge, *exploits.AGAINST_THE_SEARCH])
-def test_bounds_from_the_rows_in_sight_hold_over_all_rows(exploit):
+def test_bounds_from_a_neighbourhood_hold_over_all_rows(exploit):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         bounds, roots = bounds_and_roots(rng.permutation(exploit(rng, ALPHA, 12)), seed)
@@ -102,7 +101,7 @@ def test_bounds_keep_up_with_the_rounds_where_groups_stand_apart():
     assert np.mean(bounds >= roots / 1.2) >= 0.9
 
 
-def test_the_probes_bounds_are_valid_and_either_clear_the_bar_or_are_tight():
+def test_the_probes_bounds_are_valid_and_either_reach_the_threshold_or_are_tight():
     """There are so many probes that the rows come in blocks, of which the last overlaps."""
     rng, program = np.random.default_rng(0), jax.jit(bounds_up_to)
     for _ in range(10):

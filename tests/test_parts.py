@@ -83,6 +83,47 @@ def test_each_part_is_the_one_that_runs(key):
     assert np.exp(found.log_cost) == pytest.approx(spectrum[-4:].sum(), rel=1e-3)
 
 
+class PublicView:
+    """A problem without its private plan."""
+
+    def __init__(self, problem):
+        self.problem = problem
+
+    def __getattr__(self, name):
+        assert name != "plan"
+        return getattr(self.problem, name)
+
+
+def as_a_users(rule):
+    """A cost rule or a probe rule that can read only what is public."""
+    return lambda key, problem, *rest: rule(key, PublicView(problem), *rest)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cost", "choose_probe"),
+    [
+        ((2000, 16, 0.1), stages.trace_cost, stages.probe_at_mean),
+        ((3000, 96, 0.2), stages.rough_cost, stages.probe_by_bounds),
+    ],
+    ids=["trace", "solved"],
+)
+def test_a_users_rules_get_what_the_built_in_ones_get(key, shape, cost, choose_probe):
+    """With any shortcut switched off, the rows would be summed in another order."""
+    config = Config(
+        cost=as_a_users(cost),
+        choose_probe=lambda key, problem, current, own: choose_probe(
+            key, PublicView(problem), current, lambda key, _, *rest: own(key, problem, *rest)
+        ),
+        remove_weight=stages.within_twice_the_median,
+    )
+    X = contaminated(1, *shape, attack="line").X
+    own, usual = (
+        stages.search(key, stages.draw_sample(key, X, shape[2], config=each))
+        for each in (config, Config())
+    )
+    chex.assert_trees_all_equal(own, usual)
+
+
 def test_parts_work_under_jit_and_vmap_and_may_close_over_what_is_mapped(key):
     @jax.jit
     @jax.vmap

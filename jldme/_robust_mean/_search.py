@@ -1,19 +1,18 @@
 """The search for one mean, on a sample: the warm start, the filter, the cuts and their leash."""
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._config import Config
 from jldme._internal.records import choose, record
 from jldme._numerics import Matrix, as_scale, divide, matmul
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
+from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
-from jldme._search.parts import Problem
-from jldme._search.plan import Plan
 from jldme._search.warm_start import draw_probes, warm_start
 from jldme._weights import as_uniform, draw, nearest_unit
 
@@ -76,12 +75,12 @@ class Finding:
     ended: Array
 
 
-def _best_probe(keys: Array, X: DeviceRows, budget: Array, rank: Array) -> Array:
+def _best_probe(keys: Array, X: DeviceRows, budget: Array) -> Array:
     """The paper's warm start: a random row whose trace cost is about the least."""
     if not X.matrix_free:
-        rows, plan = X.take(jnp.arange(len(X))), Plan(Config(), 1, X.shape[1], even=False)
-        problem = Problem(X=rows, budget=budget, rank=rank, guess=rank, plan=plan)
-        return warm_start(problem, draw_probes(keys, rows, budget)).probe
+        rows = cast(Dense, X).values
+        return warm_start(rows, budget, draw_probes(keys, rows, budget)).probe
+    # One sweep over the nonzeros measures all probes, so bounds would save nothing.
     probes = X.take(draw(budget, as_uniform(keys, X.dtype)))
     roots = jax.lax.map(lambda lengths: nearest_unit(lengths, budget)[1], X.distances(probes).T)
     return probes[roots.argmin()]
@@ -94,7 +93,7 @@ def _first_fit(
 
     They are no more than the honest rows, so no row is among them that is farther than all of those.
     """
-    probe = _best_probe(keys, X, budget, rank)
+    probe = _best_probe(keys, X, budget)
     weights, root = nearest_unit(X.distances(probe[None])[:, 0], budget)
     weights, scale = divide(weights, weights.sum()), as_scale(root)
     origin = probe + scale * matmul(weights, X.about(probe, scale, weights > 0))

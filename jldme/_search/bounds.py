@@ -1,16 +1,25 @@
-"""Lower bounds on the costs of many probes at once, over the whole budget."""
+"""Lower bounds on the costs of many probes at once, over the whole budget.
+
+Suppose that each row i has a score `s_i`, and that weights w cost at least `sum_i w_i s_i`. Then for any
+*level* t, by duality, all weights of mass 1 within the budget b cost at least
+
+    t - sum_i b_i max(t - s_i, 0).
+
+This bound is exact at the level where the budget that scores below t is 1.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import matmul
+from jldme._numerics import HORIZON, matmul, product_error
 from jldme._weights import UNIT, dual_bound
 
 # Products with fewer rows at once would spend their time on reading the probes.
 _FEWEST_ROWS = 256
-# The search for the best level starts here, in bars, and moves by these powers of two.
+# The search for the best level starts at this multiple of the threshold. Its first and last steps
+# multiply or divide the level by 2 to the power of these strides.
 _FIRST_LEVEL, _FIRST_STRIDE, _LAST_STRIDE = 1.5, 8.0, 1 / 16
 
 
@@ -20,6 +29,17 @@ class Points:
 
     coordinates: Array
     squares: Array
+
+
+def as_points(offsets: Array, scale: Array) -> Points:
+    """Points whose scores are their squared distances, over `scale^2`.
+
+    Clipping and rounding can only lower a score, so the bounds stay valid.
+    """
+    # XLA would store a quotient, as a second copy of the rows.
+    scaled = jnp.clip(offsets * (1 / scale), -HORIZON, HORIZON)
+    squares = jnp.square(scaled).sum(-1) * (1 - product_error(scaled))
+    return Points(coordinates=scaled, squares=squares)
 
 
 def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tuple[Array, Array]:
@@ -39,7 +59,7 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
             for x in (rows.coordinates, rows.squares, budget)
         )
         room = jnp.where(start + jnp.arange(size, dtype=start.dtype) >= i * size, room, 0)
-        # One product gives each level less each score.
+        # One product gives `t - s_i` for every probe and row.
         gaps = matmul(left, jnp.column_stack([points, jnp.ones_like(squares), squares]).T)
         return dual_bound(sums[0], gaps, room), sums[1] + jnp.where(gaps > 0, room[None], 0).sum(1)
 
@@ -56,8 +76,8 @@ class Bisection:
     stride: Array
 
 
-def bounds_up_to(probes: Points, rows: Points, budget: Array, bar: Array) -> Bisection:
-    """Bounds that either all reach the bar, or are all within a few percent of the cost."""
+def bounds_up_to(probes: Points, rows: Points, budget: Array, threshold: Array) -> Bisection:
+    """Bounds that either all reach the threshold, or are all within a few percent of the cost."""
 
     def bisect(state: Bisection) -> Bisection:
         bounds, mass = bounds_at(probes, rows, budget, state.levels)
@@ -69,8 +89,10 @@ def bounds_up_to(probes: Points, rows: Points, budget: Array, bar: Array) -> Bis
 
     zeros = jnp.zeros_like(probes.squares)
     start = Bisection(
-        bounds=zeros, levels=zeros + _FIRST_LEVEL * bar, stride=jnp.full_like(bar, _FIRST_STRIDE)
+        bounds=zeros,
+        levels=zeros + _FIRST_LEVEL * threshold,
+        stride=jnp.full_like(threshold, _FIRST_STRIDE),
     )
     return loops.while_loop(
-        lambda s: (s.bounds.min() < bar) & (s.stride >= _LAST_STRIDE), bisect, start
+        lambda s: (s.bounds.min() < threshold) & (s.stride >= _LAST_STRIDE), bisect, start
     )

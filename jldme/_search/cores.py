@@ -17,16 +17,20 @@ from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import power_method
 
+# The steps of the power method that find a core's spread.
 _POWER_STEPS = 12
 # Half a unit, less what rounding and a solver's tolerance may take from it.
 _LEAST_MASS = 0.47
-# So many radii and spreads hold nearly all of a group whose tail has not been measured.
+# A core's reach is `1.5 radius + 4 spread`, which holds nearly all of a group whose tail is unknown.
 _REACH_RADII, _REACH_SPREADS = 1.5, 4.0
 
 
 @record
 class Descent:
-    """A sanitizing tuple `(mu_hat, w_hat)` on the rows in sight, its `start` and its `last` solution."""
+    """A sanitizing tuple `(mu_hat, w_hat)`, its `start` and its `last` solution.
+
+    The weights are on the rows of the start's neighbourhood.
+    """
 
     mu_hat: Array
     w_hat: Array
@@ -37,7 +41,8 @@ class Descent:
         """Whether the user's parts have left what the search cannot go on with."""
         if not problem.plan.own_parts:
             return False
-        within = ((self.w_hat >= 0) & (UNIT * self.w_hat <= problem.budget)).all()
+        budget = self.start.neighbourhood.of(problem.budget)
+        within = ((self.w_hat >= 0) & (UNIT * self.w_hat <= budget)).all()
         return ~(within & (self.w_hat.sum() >= _LEAST_MASS) & (self.last.log_cost < jnp.inf))
 
 
@@ -60,7 +65,7 @@ class Cores:
 
 def no_cores(problem: Problem) -> Cores:
     (n, d), plan = problem.X.shape, problem.plan
-    drawn = min(plan.in_sight(n) or n, plan.support(n))
+    drawn = min(plan.neighbours(n) or n, plan.support(n))
     means, mass, kept = (
         jnp.zeros((plan.rounds, *shape), problem.X.dtype) for shape in ((d,), (), (drawn,))
     )
@@ -69,12 +74,12 @@ def no_cores(problem: Problem) -> Cores:
 
 def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
     """The core of one round, without a leading axis."""
-    most, sight, mass = problem.plan.support(len(problem.X)), found.start.sight, found.w_hat.sum()
+    most, mass = problem.plan.support(len(problem.X)), found.w_hat.sum()
     index, kept = compact(as_uniform(key, mass.dtype), found.w_hat, most)
     return Cores(
         means=found.mu_hat,
         mass=jnp.where(found.breaks_protocol(problem), jnp.nan, mass),
-        index=index.astype(jnp.int32) if sight is None else sight[index],
+        index=found.start.neighbourhood.places(index),
         kept=kept,
     )
 
@@ -112,7 +117,7 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
 
 
 def with_earlier(cores: Entries, earlier: Candidates) -> Entries:
-    """Each core takes the mean of a heavier entry of an earlier list, if it could be a draw from that.
+    """Each core takes the mean of a heavier entry of an earlier list, if it could be a sample of that.
 
     A core that the cover restores is then as exact as that list was. None moves by more than its
     spread, which is within its tolerance, so the bound keeps its order.

@@ -1,4 +1,9 @@
-"""Rules for the cost of a probe."""
+"""ApproxCost, as rules for a descent.
+
+The cost of a probe nu is `theta = min_w |sum_i w_i (x_i - nu)(x_i - nu)^T|_l`, over weights of mass 1
+within the budget. `|.|_l` is the Ky Fan norm, the sum of the top l eigenvalues. The rules differ in how
+nearly they meet the paper's lemma "Cost Approximation Error".
+"""
 
 import dataclasses
 
@@ -6,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._numerics import as_scale, is_zero, matmul, norm
+from jldme._numerics import HORIZON, as_scale, is_zero, matmul, norm
 from jldme._search.parts import REMOTE, Problem, Solution
 from jldme._weights import UNIT, as_uniform, nearest_unit
 from jldme.linalg._bounds import leading_sum
-from jldme.linalg._kernel import Purpose
+from jldme.linalg._kernel import Purpose, choose_kernel
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import exact_eigenpairs, pca
 from jldme.sdp._centred import Centred, CostProblem, centre, trace_bracket
@@ -19,6 +24,7 @@ from jldme.sdp._lambda_search import lambda_search
 
 # A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
 _TOL = 0.1
+# The steps of the block power method that find V, where the second moment is not an array.
 _POWER_STEPS = 8
 
 
@@ -64,13 +70,14 @@ def _solution(
     coordinates: Array,
     scores: Array | None = None,
 ) -> Solution:
-    """From lengths at the scale of the centred rows, and a basis that may have spare columns.
+    """A `Solution`, from lengths at the scale of the centred rows.
 
-    What lies outside V counts with this `share`.
+    The basis may have more columns than the rank. For a row z about the probe, `outside` is
+    `share |z - P_V z|^2 / cost`.
     """
-    in_rank = jnp.arange(problem.plan.rank)[None] < problem.rank
+    in_rank = jnp.arange(problem.max_rank)[None] < problem.rank
     basis, coordinates = (
-        jnp.where(in_rank, x[:, : problem.plan.rank], 0) for x in (basis, coordinates)
+        jnp.where(in_rank, x[:, : problem.max_rank], 0) for x in (basis, coordinates)
     )
     inside, scale = jnp.square(coordinates).sum(-1), as_scale(cost)
     share = jnp.where(is_zero(basis), 1, share)
@@ -83,15 +90,16 @@ def _solution(
         log_cost=centred.log_square(cost),
         weights=weights,
         basis=basis,
-        coordinates=jnp.clip(coordinates / jnp.sqrt(scale), -(REMOTE**0.5), REMOTE**0.5),
+        coordinates=jnp.clip(coordinates / jnp.sqrt(scale), -HORIZON, HORIZON),
         outside=outside,
         scores=scores,
     )
 
 
 def _posed(problem: Problem, probe: Array, purpose: Purpose) -> CostProblem:
-    centred = centre(problem.X, problem.budget, probe)
-    return CostProblem(centred, problem.rank, problem.plan.kernel(purpose))
+    """The problem about this probe, in the form that the solvers take."""
+    kernel = choose_kernel(len(probe), problem.max_rank, problem.config.dense_limit, purpose)
+    return CostProblem(centre(problem.X, problem.budget, probe), problem.rank, kernel)
 
 
 def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -> Solution:
@@ -110,7 +118,8 @@ def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
         True
     """
     posed = _posed(problem, probe, "rough")
-    # The honest rows' trace is at most sigma^2 times d, and times their number, which is 2 / budget.
+    # The honest rows' trace is at most `r sigma^2`, where r is the less of d and their number, which is
+    # `2 / budget`. So counting a share `l / r` of any trace keeps their cost at `O(l sigma^2)`.
     share = problem.rank.astype(probe.dtype) * jnp.maximum(1 / len(probe), problem.budget.max() / 2)
     share = jnp.minimum(share, 1)
     start = trace_bracket(posed, rough=True)
@@ -118,7 +127,7 @@ def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
         posed,
         dataclasses.replace(start, lower=share * start.upper),
         guess=problem.guess,
-        support=problem.plan.support(len(problem.X)),
+        support=problem.support,
         offset=as_uniform(key, probe.dtype),
         ceiling=posed.centred.square(log_ceiling),
     )
@@ -160,7 +169,7 @@ def _by_lambda_search(
         posed,
         trace_bracket(posed),
         tol=_TOL,
-        max_iterations=problem.plan.config.max_iterations,
+        max_iterations=problem.config.max_iterations,
         ceiling=posed.centred.square(log_ceiling),
         printed=printed,
     )

@@ -1,7 +1,10 @@
 """OutputList and DescendCost, in the paper's notation. Every route runs these two loops.
 
 A comment that starts with a bar is the paper's line. The routes differ only in their `parts`, which
-`_routes.py` lists, and `docs/paper.md` gives the reason for each departure from the print.
+`routes.py` lists, and `docs/paper.md` gives the reason for each departure from the print.
+
+By the theorem "Descend Cost Sanitizes Dataset", every round either lists a point near the honest mean or
+removes almost no honest weight. By the "Main Corollary", the list then holds such a point.
 """
 
 import dataclasses
@@ -16,7 +19,7 @@ from jldme._internal.records import choose, put, record
 from jldme._numerics import total, weighted_mean
 from jldme._search.cores import Cores, Descent, as_core, no_cores
 from jldme._search.parts import Parts, Problem, Solution
-from jldme._search.warm_start import Probes, warm_start
+from jldme._search.warm_start import Probes, probes_after_round, warm_start
 from jldme._weights import UNIT
 
 
@@ -51,8 +54,8 @@ def output_list(
         # | L = L + {mu_hat}
         L = put(state.L, state.q, as_core(own[0], left, found))
         # | b = b - w_hat
-        b = found.start.spend(state.b, found.w_hat)
-        probes = found.start.probes_left(problem.X, b, found.mu_hat)
+        b = found.start.neighbourhood.spend(state.b, found.w_hat, state.probes.budget[0])
+        probes = probes_after_round(found.start, problem.X, b, found.mu_hat)
         state = Search(L=L, q=state.q + 1, b=b, probes=probes)
         if problem.plan.config.progress:
             spent = 1 - b.sum() / problem.budget.sum()
@@ -76,8 +79,9 @@ def descend_cost(keys: Array, problem: Problem, probes: Probes, parts: Parts) ->
     approx_cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
 
     # | (theta_1, nu_1, w_bar_1) = WarmStart(X, alpha)
-    start = warm_start(problem, probes)
-    problem = start.in_sight(problem)
+    start = warm_start(problem.X, problem.budget, probes, problem.plan.neighbours(len(problem.X)))
+    near = start.neighbourhood
+    problem = dataclasses.replace(problem, X=near.of(problem.X), budget=near.of(problem.budget))
     # | theta_0 = infinity
     unsolved = loops.zeros_like_result(approx_cost, keys[0], problem, start.probe, start.root)
     first = dataclasses.replace(

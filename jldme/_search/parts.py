@@ -7,17 +7,21 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jldme._config import Config
 from jldme._internal.records import public_record
-from jldme._numerics import is_zero, matmul
+from jldme._numerics import HORIZON, is_zero, matmul
 from jldme._search.plan import Plan
 
-# In place of a squared length that is out of range. Sums of many such stay finite.
-REMOTE = 1e24
+# In place of a squared length that is out of range.
+REMOTE = HORIZON**2
 
 
 @public_record
 class Problem:
-    """What one descent works on.
+    """What one descent works on. The built-in rules read nothing but what is listed here.
+
+    Where `ceil(2 / alpha) >= 0.75 d` on the fast route, the rows are only the neighbourhood of the warm
+    start: as many of the nearest as held three units of budget at first.
 
     Attributes:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.
@@ -36,7 +40,27 @@ class Problem:
     @property
     def log_progress(self) -> float:
         """A step counts if it changes the logarithm of the cost by this negative amount."""
-        return math.log(self.plan.progress)
+        return math.log(self.plan.required_gain)
+
+    @property
+    def config(self) -> Config:
+        """The settings of the call."""
+        return self.plan.config
+
+    @property
+    def max_rank(self) -> int:
+        """A static upper bound on `rank`, for sizing arrays."""
+        return self.plan.rank
+
+    @property
+    def probes(self) -> int:
+        """How many random rows a step must consider, for the stated chance of failure; the paper's p."""
+        return self.plan.probes
+
+    @property
+    def support(self) -> int:
+        """How many rows, drawn by weight, are enough for a rough second moment of a unit of weight."""
+        return len(self.X) if self.plan.local else self.plan.support(len(self.X))
 
 
 @public_record

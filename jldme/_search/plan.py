@@ -11,16 +11,18 @@ from jldme._config import PARTS, Config
 from jldme.linalg._kernel import Kernel, Purpose, choose_kernel
 from jldme.sdp._cost_rules import ROUGH_TOL
 
-# Rows that hold m units of budget get no probe of the warm start with probability exp(-8 m).
+# The warm start draws so many probes for each unit of budget. A set of rows that holds m units then
+# gets no probe with probability exp(-8 m).
 PROBES_PER_UNIT = 8
-# A descent goes on while each step cuts the cost to this part. On the fast route a smaller gain will
-# do, which costs more steps and only makes a stop say more.
-_PROGRESS, _FAST_PROGRESS = 0.5, 0.9
+# The paper's descent goes on while `theta_t <= 0.5 theta_(t-1)`. The fast route asks only for 0.9. That
+# allows more steps, and makes a stop say more.
+_PAPERS_GAIN, _FAST_GAIN = 0.5, 0.9
 # The chance that any step of any round draws no probe from a given unit of budget.
 _PROBE_FAILURE = 1e-3
-# A trace's descent sees the rows of this many units about its start, and no fewer than the second.
-_UNITS_IN_SIGHT, _FEWEST_IN_SIGHT = 3, 32
-# A search with so many units goes over its rows about as often as the pass does.
+# A neighbourhood has as many rows as hold this many units of budget, and no fewer than the second
+# number.
+_UNITS_OF_NEIGHBOURS, _FEWEST_NEIGHBOURS = 3, 32
+# A search with so many units reads its rows about as often as the pass does.
 _USUAL_UNITS = 20
 
 
@@ -33,7 +35,7 @@ class Plan:
         units: `ceil(2 / alpha)` at the smallest alpha that may be passed.
         dim: The number of columns.
         floor: That alpha, if alpha is traced. Concrete alphas with equal `units` share a program.
-        even: Whether every budget is 0 or at least `2 / (alpha n)`.
+        even: Whether every budget is 0 or at least `2 / (alpha n)`, so that a unit is few rows.
         projected: Whether the rows are coordinates of sparse ones.
     """
 
@@ -60,20 +62,23 @@ class Plan:
         return True if self.own_parts and self.config.vectorize is None else self.config.vectorize
 
     @property
-    def progress(self) -> float:
-        return _FAST_PROGRESS if self.fast else _PROGRESS
+    def required_gain(self) -> float:
+        """A step of a descent counts if it cuts the cost to this part."""
+        return _FAST_GAIN if self.fast else _PAPERS_GAIN
 
     @property
     def rounds(self) -> int:
-        """Each round removes at least half a unit."""
+        """The most rounds of OutputList, `4 / alpha`. Each removes at least half a unit."""
         return 2 * self.units
 
     @property
     def capacity(self) -> int:
+        """The number of slots in the list."""
         return self.units if self.fast else self.rounds
 
     @property
     def rank(self) -> int:
+        """The paper's l, at the smallest alpha."""
         return min(self.units, self.dim)
 
     @property
@@ -83,22 +88,30 @@ class Plan:
 
     @property
     def probes(self) -> int:
-        """How many rows a step draws."""
+        """How many rows a step draws; the paper's p."""
         return self.units * math.ceil(math.log(self.rounds * self.steps / _PROBE_FAILURE))
 
     @property
     def steps(self) -> int:
-        """After so many steps, a warm start's cost of `d sigma^2` is down to the paper's base case."""
-        return 2 + math.ceil(math.log(self.dim) / -math.log(self.progress))
+        """So many steps take a cost of `d sigma^2` down to the lemma "Termination Base Case"."""
+        return 2 + math.ceil(math.log(self.dim) / -math.log(self.required_gain))
 
     def kernel(self, purpose: Purpose) -> Kernel:
         return choose_kernel(self.dim, self.rank, self.config.dense_limit, purpose)
 
     @property
     def cost_is_trace(self) -> bool:
-        """Whether the rank is known to be so near d that the trace is within the rough tolerance."""
-        usual = self.fast and self.config.cost is None
-        return usual and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
+        """Whether the rank is known to be at least `0.75 d`.
+
+        The Ky Fan norm is at least `rank / d` of the trace. So the trace is then within the fast route's
+        tolerance, and the warm start alone proves the dichotomy.
+        """
+        return self.fast and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
+
+    @property
+    def local(self) -> bool:
+        """Whether a descent uses only the neighbourhood of its warm start."""
+        return self.even and self.cost_is_trace
 
     @property
     def sample_size(self) -> int | None:
@@ -120,13 +133,13 @@ class Plan:
         return n * self.dim * (1 if self.cost_is_trace else self.rank)
 
     def support(self, n: int) -> int:
-        """How many of `n` rows stand in for one unit of weight: twice the inliers."""
+        """How many of n rows are drawn to stand in for a unit of weight: `2 alpha n`, or 64."""
         return min(n, max(4 * n // self.units, 64)) if self.fast else n
 
-    def in_sight(self, n: int) -> int | None:
-        """How many of `n` rows a descent needs to see; `None` for all."""
-        rows = max(_UNITS_IN_SIGHT * n // self.units, _FEWEST_IN_SIGHT)
-        return min(rows, n) if self.even and self.cost_is_trace and not self.own_parts else None
+    def neighbours(self, n: int) -> int | None:
+        """How many of n rows are in a neighbourhood; `None` if a descent uses all rows."""
+        rows = max(_UNITS_OF_NEIGHBOURS * n // self.units, _FEWEST_NEIGHBOURS)
+        return min(rows, n) if self.local else None
 
 
 def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:

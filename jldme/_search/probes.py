@@ -1,4 +1,10 @@
-"""Rules for the choice of the next probe. `docs/guarantees.md` says why each is safe."""
+"""Rules for the choice of the next probe.
+
+The paper projects p random rows onto V, and solves the cost of each. By its lemma "Unsanitized Tuple
+Implies Success in Descending Cost", an honest one among them is much cheaper than the present probe,
+unless the descent may stop. So a rule may skip a probe only if it has a lower bound on that probe's
+cost. `docs/guarantees.md` says why each rule is safe.
+"""
 
 import dataclasses
 import functools
@@ -10,21 +16,24 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record
-from jldme._numerics import matmul, weighted_mean
+from jldme._numerics import HORIZON, matmul, weighted_mean
 from jldme._search.bounds import Points, bounds_up_to
 from jldme._search.parts import REMOTE, CostRule, Problem, Solution
 from jldme._weights import as_uniform, draw, quick_split
 
-# The paper's test: a probe is ruled out once its bound is this part of the present cost.
-_BAR = 0.5
-# An honest probe's bound is about this many times `rank sigma^2`, from its noise, its neighbours'
-# and the flat part. So weights with a larger variance in one direction are worth a guess.
+# The paper's test: a probe is ruled out once its bound is this part of the present cost theta.
+_RULED_OUT = 0.5
+# An honest probe's bound is about this many times `l sigma^2`: once each from its own noise, that of its
+# neighbours, and the share outside V. A guess is tried if some bound is below this multiple of the
+# weights' largest variance.
 _NOISE = 3.0
-# Removal stays within 3 roots of the cost. An honest probe beyond this many is safe from it.
+# Probes are drawn within this many `sqrt(theta)` of the present one, in V. Removal stays within 3, so it
+# spares the honest rows of a probe that is farther.
 _LOCAL = 6.0
-# A solve proves a root cost of 1/3. So a probe within this of it has one of 1/4, and needs none.
+# A solve that fails has proved a cost of `theta / 9`. By the triangle inequality, a probe within
+# `sqrt(theta) / 12` of that one costs at least `theta / 16`, and needs no solve of its own.
 _TWIN = 1 / 12
-# A bisected level errs by less than this factor.
+# The level that bisection ends at errs by less than this factor.
 _LEVEL_ERROR = 1.1
 
 
@@ -45,7 +54,7 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
         >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
         True
     """
-    keys = jax.random.split(key, (2, problem.plan.probes))
+    keys = jax.random.split(key, (2, problem.probes))
     rows = draw(problem.budget, as_uniform(keys[0], problem.budget.dtype))
 
     def solve(j: Array, best: Solution) -> Solution:
@@ -61,7 +70,8 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
     """The mean of the present weights.
 
-    This is safe only for a trace, where the warm start has ruled out the other rows.
+    This is safe only where `ceil(2 / alpha) >= 0.75 d`, since there the warm start has ruled out the
+    other rows.
 
     Args:
         key, problem, current, cost: As for a `ProbeRule`.
@@ -80,25 +90,31 @@ def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRul
 
 
 def _extra_squares(current: Solution, failed: Solution, row: Array) -> Array:
-    """What the solve at one row's projection proves about every row's length outside V."""
+    """What a failed solve, at the projection y of that row, adds to every row's score.
+
+    Its scores are `|x - y|_M^2` for some M in the Fantope. Split `x - y` into its parts in V and
+    outside. By the triangle inequality, the outer part has an M-norm of at least
+    `|x - y|_M - |P_V (x - y)|`. That part is the same for every probe in `nu + V`. The result is its
+    square, over the present cost.
+    """
     ratio = jnp.exp(jnp.minimum(failed.log_cost - current.log_cost, math.log(REMOTE)) / 2)
     inside = jnp.square(current.coordinates - current.coordinates[row][None]).sum(-1)
-    beyond = jnp.clip(ratio * jnp.sqrt(failed.scores) - jnp.sqrt(inside), 0, REMOTE**0.5)
+    beyond = jnp.clip(ratio * jnp.sqrt(failed.scores) - jnp.sqrt(inside), 0, HORIZON)
     return jnp.where(beyond > 0, jnp.square(beyond), 0)
 
 
 @record
 class _Step:
-    """The search for a cheaper probe.
+    """The search for a cheaper probe. Its first solve is the guess, and the others are drawn probes.
 
     Attributes:
         found: The latest solution.
-        index: The rows whose projections are the probes.
-        bounds: The best bound on each, over the present cost; infinite once solved.
-        row: The row whose projection is next, or was solved last.
-        about: The weights whose mean is the first guess.
-        keys: For the next solve, and for the next screening.
-        tries: The number of solves so far.
+        index: The drawn rows, whose projections are the probes.
+        bounds: The best bound on each, over the present cost; infinite once it is solved.
+        row: The row whose projection is solved next, or was solved last.
+        guess: The weights whose mean is the guess.
+        keys: For the next solve, and for the next draw.
+        solves: How many there have been.
         going: Whether another is needed.
     """
 
@@ -106,42 +122,61 @@ class _Step:
     index: Array
     bounds: Array
     row: Array
-    about: Array
+    guess: Array
     keys: Array
-    tries: Array
+    solves: Array
     going: Array
 
 
-def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
-    """Draw rows near the present probe in V, and bound their costs over the whole budget."""
-    budget, squares, guessing = problem.budget, current.squares, state.tries == 0
+def _drawn(problem: Problem, current: Solution, state: _Step) -> _Step:
+    """The state with fresh keys. Before the first solve, it also gets its rows, drawn by budget."""
     keys = quick_split(loops.key_at(state.keys, 1), 2 + len(state.index))
-    local = jnp.where(squares - current.outside <= _LOCAL**2, budget, 0)
-    index = jnp.where(guessing, draw(local, as_uniform(keys[2:], budget.dtype)), state.index)
+    local = jnp.where(current.squares - current.outside <= _LOCAL**2, problem.budget, 0)
+    index = jnp.where(
+        state.solves == 0, draw(local, as_uniform(keys[2:], local.dtype)), state.index
+    )
+    return dataclasses.replace(state, index=index, keys=keys[:2])
+
+
+def _threshold(current: Solution, state: _Step) -> Array:
+    """The bound, over the present cost, from which a probe is not worth the next solve."""
     widest = matmul(current.weights, jnp.square(current.coordinates)).max(initial=0)
-    bar = jnp.where(guessing, jnp.maximum(_NOISE * widest, _BAR), _BAR)
-    solved = state.tries > 1
-    points = current.coordinates[index]
-    extra = jnp.where(solved, _extra_squares(current, state.found, state.row), 0)
+    return jnp.where(state.solves == 0, jnp.maximum(_NOISE * widest, _RULED_OUT), _RULED_OUT)
+
+
+def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
+    """Bound every probe's cost over the whole budget, and choose the least for the next solve.
+
+    For a probe y, a row scores `|P_V (x - y)|^2` plus what it is known to add outside V.
+    """
+    state = _drawn(problem, current, state)
+    points, threshold = current.coordinates[state.index], _threshold(current, state)
+    # From the second solve on, the last solution is that of the projection of `state.row`.
+    solved_a_probe = state.solves > 1
+    extra = jnp.where(solved_a_probe, _extra_squares(current, state.found, state.row), 0)
     probes = Points(coordinates=points, squares=jnp.square(points).sum(-1))
-    rows = Points(coordinates=current.coordinates, squares=squares + extra)
-    new = bounds_up_to(probes, rows, budget, bar)
+    rows = Points(coordinates=current.coordinates, squares=current.squares + extra)
+    new = bounds_up_to(probes, rows, problem.budget, threshold)
     twins = jnp.square(points - current.coordinates[state.row][None]).sum(-1) <= _TWIN**2
-    bounds = jnp.where(solved & twins, jnp.inf, jnp.fmax(new.bounds, state.bounds))
+    bounds = jnp.where(solved_a_probe & twins, jnp.inf, jnp.fmax(new.bounds, state.bounds))
+
+    # The guess is the mean of about a unit of weight: the rows that score least for the best probe.
     j = bounds.argmin()
-    row, going = index[j], bounds[j] < bar
+    row = state.index[j]
     scores = rows.squares - 2 * matmul(rows.coordinates, points[j]) + probes.squares[j]
-    about = jnp.where(scores <= jnp.maximum(_LEVEL_ERROR * new.levels[j], scores[row]), budget, 0)
+    nearest = scores <= jnp.maximum(_LEVEL_ERROR * new.levels[j], scores[row])
+    guess = jnp.where(nearest, problem.budget, 0)
     return dataclasses.replace(
-        state, bounds=bounds, row=row, about=about, index=index, keys=keys[:2], going=going
+        state, bounds=bounds, row=row, guess=guess, going=bounds[j] < threshold
     )
 
 
 def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
-    """The first clear gain among the paper's probes, of which only a bound or a solve rules one out.
+    """Solve the paper's probes in the order of their lower bounds, until one gains enough.
 
-    The first try is a guess that rules out nothing: the mean of the weight about the most promising
-    probe, which is less noisy than the probe itself. Where V is the whole space it is the only one.
+    A probe whose bound is half the present cost is skipped. The first solve is of an extra probe, the
+    mean of the weight about the most promising one, which is less noisy. If that fails it rules out
+    nothing. Where V is the whole space it is the only solve.
 
     Args:
         key, problem, current, cost: As for a `ProbeRule`.
@@ -155,17 +190,17 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
         >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
         True
     """
-    count, whole = problem.plan.probes, current.whole
+    count, whole = problem.probes, current.whole
     ceiling = current.log_cost + problem.log_progress
 
     def solve(state: _Step) -> _Step:
-        mean = weighted_mean(problem.X, state.about)
-        probe = jnp.where(state.tries == 0, mean, current.project(problem.X[state.row]))
+        mean = weighted_mean(problem.X, state.guess)
+        probe = jnp.where(state.solves == 0, mean, current.project(problem.X[state.row]))
         found = cost(loops.key_at(state.keys, 0), problem, probe, ceiling)
-        going = ~(found.log_cost < ceiling) & ~whole & (state.tries < count)
-        return dataclasses.replace(state, found=found, tries=state.tries + 1, going=going)
+        going = ~(found.log_cost < ceiling) & ~whole & (state.solves < count)
+        return dataclasses.replace(state, found=found, solves=state.solves + 1, going=going)
 
-    def turn(state: _Step) -> _Step:
+    def screen_and_solve(state: _Step) -> _Step:
         state = loops.update_if(~whole, functools.partial(_screened, problem), state, current)
         return loops.update_if(state.going, solve, state)
 
@@ -173,11 +208,11 @@ def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostR
         found=current,
         bounds=jnp.zeros(count, ceiling.dtype),
         row=jnp.int32(0),
-        about=current.weights,
+        guess=current.weights,
         # Only one of the two is ever used.
         keys=jnp.stack([key, jax.random.clone(key)]),
         index=jnp.zeros(count, jnp.int32),
-        tries=jnp.int32(0),
+        solves=jnp.int32(0),
         going=current.log_cost > -jnp.inf,
     )
-    return loops.while_loop(lambda state: state.going, turn, start).found
+    return loops.while_loop(lambda state: state.going, screen_and_solve, start).found

@@ -1,7 +1,8 @@
 """Weight removal: the part of a stopped descent's weights to take out of the budget.
 
 Taking all of it would let a light decoy top itself up with distant inliers, and enough decoys would
-use the inliers up. `squares` are the rows' squared lengths in the subspace V.
+use the inliers up. The lemma "Small Cost Implies Weight Removal Succeeds" covers the paper's rule.
+`squares` are the rows' squared distances from the probe, in the subspace V.
 """
 
 import jax.numpy as jnp

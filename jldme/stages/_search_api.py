@@ -75,10 +75,14 @@ def _call(
     alpha, floor = checks.as_alpha(alpha, min_alpha)
     X = checks.as_matrix(X, alpha=floor)
     checks.check_config(config)
-    # A descent on its own reports a weight for every row, so it must see them all.
-    even = stage is _loop and all(isinstance(x, numbers.Real) for x in (budget, alpha))
-    even = bool(even and budget * alpha * len(X) >= 2 * SLACK)
-    plan = dataclasses.replace(make_plan(config, alpha, floor, X.shape[1]), even=even)
+    # A descent on its own reports a weight for every row, and here a user's rule may index data of its
+    # own by the rows of X. So those see all rows, as they do if the budgets are uneven.
+    plan = make_plan(config, alpha, floor, X.shape[1])
+    scalars = all(isinstance(x, numbers.Real) for x in (budget, alpha))
+    even = (
+        stage is _loop and not plan.own_parts and scalars and budget * alpha * len(X) >= 2 * SLACK
+    )
+    plan = dataclasses.replace(plan, even=bool(even))
     arguments = key, X, checks.as_budget(budget, X), as_working(alpha, X)
     result, status = in_one_program(
         *arguments, function=_program, lockstep=plan.lockstep, stage=stage, plan=plan
@@ -88,7 +92,8 @@ def _call(
 
 
 def _start(setup: Setup, problem: Problem, alpha: Array) -> tuple[Array, Any]:
-    return weighted_mean(problem.X, find_start(problem, setup.probes).weights), False
+    start = find_start(problem.X, problem.budget, setup.probes)
+    return weighted_mean(problem.X, start.weights), False
 
 
 def _descend(setup: Setup, problem: Problem, alpha: Array) -> tuple[dict[str, Array], Any]:

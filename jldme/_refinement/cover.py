@@ -1,6 +1,14 @@
-"""The cover: every core of the search gets an entry that stands for it.
+"""The cover: every core of the search gets an entry near it.
 
-The error bound rests on the search and on this step alone; `docs/guarantees.md` derives it.
+The cells, the tree and the pass are heuristics, and may lose the one core that is near the honest mean.
+The cover restores it. So the error bound rests on the search and on this step alone; "The cover" in
+`docs/guarantees.md` has the proof. Each core has two lengths:
+
+- its *tolerance*, within which an entry is as good as the core itself;
+- its *range*, the larger of that and the radius within which the cores hold a unit of weight.
+
+Phase one gives every core an entry within three times its range. Phase two gives the spare slots to the
+cores that are farthest from the list, and moves no core farther from it.
 """
 
 import dataclasses
@@ -18,24 +26,24 @@ from jldme._rows.nearest import nearest_point
 from jldme._rows.tiles import cell_maxima, cell_sums
 from jldme._weights import quantile
 
-# An entry stands for a core within this many of its spreads, but no more than 1 / sqrt(alpha)...
-_SPREADS = 2.0
-# ...or within this part of the error that would be allowed if the core's rows were the inliers.
-_ALLOWANCE = 0.5
-# A group labels rows. If a core would miss it too, its loss counts as this many ranges more.
-_GROUP_LOSS = 1.0
-# A Gaussian's spread is at most 1.66 times that of its half, which is the case in one dimension.
+# The two factors in `tolerance`. The second is the part of the allowed error that the cover may use up.
+_SPREADS, _ALLOWANCE = 2.0, 0.5
+# A Gaussian's spread is at most 1.66 times that of either half of it, with equality in one dimension.
 _WIDER = 1.7
 # By Markov's inequality, three quarters of a group's rows lie within this many radii of its mean.
 _RADII = 2.0
-# A single row may be a whole unit, and says nothing of how far the other honest rows are.
+# A range must hold this many units. A single row may be exactly one, and says nothing of how far the
+# other honest rows are.
 _OVER_A_UNIT = 1.01
-# Among equal losses the lighter entry goes. This only breaks ties.
+# Among slots of equal price, the lighter entry goes. An entry's weight counts with this factor.
 _TIE = 1e-3
 
 
 def tolerance(cores: Entries, alpha: Array) -> Array:
-    """How near an entry must be to stand for each core. Nothing but the core itself sets that."""
+    """`max(min(2, 1 / sqrt(alpha)) spread, radius / (2 sqrt(alpha d)))`, for each core.
+
+    It depends on the core's own rows alone, and is `O(sigma / sqrt(alpha))` if those are cheap.
+    """
     typical = cores.radius / cores.means.shape[-1] ** 0.5
     most = lax.rsqrt(alpha)
     return jnp.maximum(jnp.minimum(_SPREADS, most) * cores.spread, _ALLOWANCE * most * typical)
@@ -62,7 +70,7 @@ def unit_radii(cores: Entries, weights: Array, alpha: Array) -> Array:
 
 
 @record
-class _Service:
+class _Nearest:
     """The `slot` of a core's nearest entry, its distance `first`, and the next distance `second`."""
 
     slot: Array
@@ -70,11 +78,11 @@ class _Service:
     second: Array
 
 
-def _service(entries: Entries, core: Array) -> _Service:
+def _nearest(entries: Entries, core: Array) -> _Nearest:
     lengths = _distances(entries, core)
     slot = lengths.argmin().astype(jnp.int32)
     others = jnp.where(jnp.arange(len(lengths)) == slot, jnp.inf, lengths)
-    return _Service(slot=slot, first=lengths.min(), second=others.min())
+    return _Nearest(slot=slot, first=lengths.min(), second=others.min())
 
 
 @record
@@ -85,151 +93,143 @@ class _Covering:
         entries: The list.
         group: Which of its entries are still groups.
         locked: Which slots may no longer be given away, among them those beyond the list's length.
-        service: How the list serves each core.
-        stale: The cores for which that has to be looked up again.
+        nearest: Each core's nearest entries.
+        stale: The cores for which those have to be found again.
         waiting: The cores that the present phase has yet to visit.
     """
 
     entries: Entries
     group: Array
     locked: Array
-    service: _Service
+    nearest: _Nearest
     stale: Array
     waiting: Array
 
 
-def _refreshed(state: _Covering, cores: Entries) -> _Covering:
-    def look(state: _Covering) -> _Covering:
-        j = state.stale.argmax()
-        service = put(state.service, j, _service(state.entries, cores.means[j]))
-        return dataclasses.replace(state, service=service, stale=state.stale.at[j].set(False))
-
-    return loops.while_loop(lambda state: state.stale.any(), look, state)
-
-
-def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array) -> _Covering:
-    """The state with core j in that slot."""
-    old, new = state.service, _distances(cores, cores.means[j])
+def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array, wanted: Array) -> _Covering:
+    """The state with core j in that slot, if that is `wanted`."""
+    old, new = state.nearest, _distances(cores, cores.means[j])
     evicted = take(state.entries, slot)
-    # Two roundings of one distance may differ, so cores on the border are looked up too.
-    relied = _distances(cores, evicted.means) * (1 - _TIE) <= old.second
-    service = _Service(
-        slot=jnp.where(new < old.first, slot, old.slot),
-        first=jnp.minimum(old.first, new),
-        second=jnp.clip(new, old.first, old.second),
-    )
-    return dataclasses.replace(
+    # Only cores that had the evicted entry among their nearest two need a new search. Two roundings of
+    # one distance may differ, so those on the border get one too.
+    affected = _distances(cores, evicted.means) * (1 - _TIE) <= old.second
+    changed = dataclasses.replace(
         state,
         entries=put(state.entries, slot, take(cores, j)),
         group=state.group.at[slot].set(False),
-        service=service,
-        stale=evicted.valid & cores.valid & relied,
+        nearest=_Nearest(
+            slot=jnp.where(new < old.first, slot, old.slot),
+            first=jnp.minimum(old.first, new),
+            second=jnp.clip(new, old.first, old.second),
+        ),
+        stale=evicted.valid & cores.valid & affected,
     )
+
+    def refresh_one(state: _Covering) -> _Covering:
+        i = state.stale.argmax()
+        nearest = put(state.nearest, i, _nearest(state.entries, cores.means[i]))
+        return dataclasses.replace(state, nearest=nearest, stale=state.stale.at[i].set(False))
+
+    return loops.while_loop(lambda s: s.stale.any(), refresh_one, choose(wanted, changed, state))
 
 
 def _harms(state: _Covering, cores: Entries, gaps: Array, ranges: Array) -> Array:
-    """For each slot, the most that any core would lose with it, as a multiple of that core's range.
+    """For each slot, the most that a core's distance from the list would grow without it, in ranges.
 
     `gaps` are the cores' distances from the core that would take the slot.
     """
-    service = state.service
-    moved = jnp.where(cores.valid, jnp.minimum(service.second, gaps) - service.first, 0)
+    nearest = state.nearest
+    moved = jnp.where(cores.valid, jnp.minimum(nearest.second, gaps) - nearest.first, 0)
     losses = jnp.where(moved > 0, as_scale(moved / ranges), 0)
-    return cell_maxima(losses, service.slot, len(state.group))
+    return cell_maxima(losses, nearest.slot, len(state.group))
 
 
-@record
-class _Visit:
-    """Core j is offered a `slot`, and is `listed` there or not. It `locks` the slot, or does not.
+def _phase_one(state: _Covering, cores: Entries, ranges: Array) -> _Covering:
+    """Give every waiting core an entry within three times its range, whatever has to go for that.
 
-    The cores that are `done` need no visit in this phase.
+    The waiting core of shortest range is the next *anchor*. It locks an entry within its range, or else
+    takes a slot itself. All cores whose balls meet its ball are then done. The anchors' balls are
+    disjoint and hold a unit each, so there are no more anchors than slots.
     """
 
-    j: Array
-    slot: Array
-    listed: Array
-    locks: Array
-    done: Array
+    def visit_anchor(state: _Covering) -> _Covering:
+        j = jnp.where(state.waiting, ranges, jnp.inf).argmin()
+        gaps, served = _distances(cores, cores.means[j]), state.nearest.first[j] <= ranges[j]
+        harms = _harms(state, cores, gaps, ranges)
+        # First go the slots that no core would miss, alternatives before groups. Then go the others, by
+        # their harm.
+        price = jnp.where(harms > 0, 2 + harms, state.group.astype(harms.dtype))
+        cheapest = jnp.where(state.locked, jnp.inf, price + _TIE * state.entries.weight).argmin()
+        slot = jnp.where(served, state.nearest.slot[j], cheapest.astype(jnp.int32))
+        state = _with_core(state, cores, j, slot, ~served & ~state.locked[slot])
+        return dataclasses.replace(
+            state,
+            locked=state.locked.at[slot].set(True),
+            waiting=state.waiting & ~(gaps - ranges[j] <= ranges),
+        )
 
-
-def _serve_anchor(state: _Covering, cores: Entries, ranges: Array) -> _Visit:
-    """The waiting core of shortest range gets an entry within that range, whatever has to go."""
-    j = jnp.where(state.waiting, ranges, jnp.inf).argmin()
-    gaps, served = _distances(cores, cores.means[j]), state.service.first[j] <= ranges[j]
-    harms = _harms(state, cores, gaps, ranges)
-    # First go the slots that nothing needs, then the groups that no core would miss, then the rest.
-    group = state.group.astype(harms.dtype)
-    price = jnp.where(harms > 0, 2 + harms + _GROUP_LOSS * group, group)
-    slot = jnp.where(state.locked, jnp.inf, price + _TIE * state.entries.weight).argmin()
-    return _Visit(
-        j=j,
-        slot=jnp.where(served, state.service.slot[j], slot.astype(jnp.int32)),
-        listed=~served & ~state.locked[slot],
-        locks=served | ~state.locked[slot],
-        done=gaps - ranges[j] <= ranges,
-    )
+    return loops.while_loop(lambda state: state.waiting.any(), visit_anchor, state)
 
 
 def _variation(cores: Entries) -> Array:
-    """How far a core may lie from the mean of a group that it is one side of, or a random draw from."""
+    """How far a core may lie from the mean of a group that it is one side of, or a random sample of."""
     error = lax.rsqrt(jnp.maximum(cores.count, 1))
     return jnp.hypot(cores.spread * (1 + STANDARD_ERRORS * error), cores.radius * error)
 
 
-def _group_samples(state: _Covering, cores: Entries, tolerances: Array) -> Array:
+def _parts_of_groups(state: _Covering, cores: Entries, tolerances: Array) -> Array:
     """Which cores look like a part of some group: they are near its mean, and not much tighter.
 
     Such a core says nothing new, and would only give `select` a noisier mean to pick.
     """
 
-    def is_sample(given: tuple[Entries, Array]) -> Array:
+    def is_part(given: tuple[Entries, Array]) -> Array:
         core, tolerance = given
         near = _distances(state.entries, core.means) <= jnp.minimum(_variation(core), tolerance)
         return (state.group & near & (state.entries.spread <= _WIDER * _variation(core))).any()
 
-    return loops.map_in_batches(is_sample, (cores, tolerances), state.entries.means.size)
+    return loops.map_in_batches(is_part, (cores, tolerances), state.entries.means.size)
 
 
-@record
-class _Limits:
-    """The cores' `ranges` and `tolerances`, and for each entry whether it is `in_range` of any core."""
-
-    ranges: Array
-    tolerances: Array
-    in_range: Array
-
-
-def _serve_worst(state: _Covering, cores: Entries, limits: _Limits, alpha: Array) -> _Visit:
-    """The core that is farthest from the list for its range gets a slot that no core would miss.
-
-    A group stays if its mean is in range of some core, or the cores of a heavy group would crowd out
-    the entry that labels their rows. It also stays unless the core is beyond its tolerance, and
-    farther from the list than the group's rows are from their mean, for they may be several lumps. An
-    alternative that is heavy enough to be all the honest rows stays if the core is within its
-    tolerance of an entry that is about as tight.
-    """
-    first, entries = state.service.first, state.entries
-    j = jnp.where(state.waiting, first / limits.ranges, -jnp.inf).argmax()
-    harms = _harms(state, cores, _distances(cores, cores.means[j]), limits.ranges)
-    tolerable = first[j] <= limits.tolerances[j]
-    alike = entries.spread[state.service.slot[j]] <= _WIDER * _variation(cores)[j]
-    heavy = tolerable & alike & (entries.weight >= WHOLE * alpha)
-    needed = tolerable | limits.in_range | (first[j] <= _RADII * entries.radius)
-    kept = jnp.where(state.group, needed, heavy)
-    spare = ~state.locked & ~kept & (harms == 0) & (first[j] > 0)
-    price = state.group.astype(harms.dtype) + _TIE * entries.weight
-    slot = jnp.where(spare, price, jnp.inf).argmin().astype(jnp.int32)
-    done = jnp.arange(len(first), dtype=j.dtype) == j
-    return _Visit(j=j, slot=slot, listed=spare[slot], locks=spare[slot], done=done)
-
-
-def _after(state: _Covering, cores: Entries, visit: _Visit) -> _Covering:
-    state = dataclasses.replace(
-        choose(visit.listed, _with_core(state, cores, visit.j, visit.slot), state),
-        locked=state.locked.at[visit.slot].max(visit.locks),
-        waiting=state.waiting & ~visit.done,
+def _phase_two(
+    state: _Covering, cores: Entries, ranges: Array, tolerances: Array, alpha: Array
+) -> _Covering:
+    """Give the slots that no core would miss to the cores that are farthest from the list."""
+    in_range = loops.map_in_batches(
+        lambda mean: (_distances(cores, mean) <= ranges).any(),
+        state.entries.means,
+        cores.means.size,
     )
-    return _refreshed(state, cores)
+
+    def kept_from(j: Array, state: _Covering) -> Array:
+        """The entries that stay, though no core would miss them, when core j asks for a slot."""
+        entries, distance = state.entries, state.nearest.first[j]
+        tolerable = distance <= tolerances[j]
+        # A group labels rows, so the cores of a heavy group must not crowd it out. Nor must the lumps
+        # of a class crowd out its mean, and those lie within about two radii of it.
+        needed_group = tolerable | in_range | (distance <= _RADII * entries.radius)
+        # An alternative that is heavy enough to be all the honest rows may be the mean of a class.
+        alike = entries.spread[state.nearest.slot[j]] <= _WIDER * _variation(cores)[j]
+        needed_alternative = tolerable & alike & (entries.weight >= WHOLE * alpha)
+        return jnp.where(state.group, needed_group, needed_alternative)
+
+    def visit_farthest(state: _Covering) -> _Covering:
+        distances = state.nearest.first
+        j = jnp.where(state.waiting, distances / ranges, -jnp.inf).argmax()
+        harms = _harms(state, cores, _distances(cores, cores.means[j]), ranges)
+        spare = ~state.locked & ~kept_from(j, state) & (harms == 0) & (distances[j] > 0)
+        price = state.group.astype(harms.dtype) + _TIE * state.entries.weight
+        slot = jnp.where(spare, price, jnp.inf).argmin().astype(jnp.int32)
+        state = _with_core(state, cores, j, slot, spare[slot])
+        return dataclasses.replace(
+            state,
+            locked=state.locked.at[slot].max(spare[slot]),
+            waiting=state.waiting.at[j].set(False),
+        )
+
+    waiting = cores.valid & ~_parts_of_groups(state, cores, tolerances)
+    state = dataclasses.replace(state, waiting=waiting)
+    return loops.while_loop(lambda state: state.waiting.any(), visit_farthest, state)
 
 
 def covered(
@@ -241,48 +241,33 @@ def covered(
     longest: Array,
     weigh: Callable[[Entries], Array],
 ) -> Entries:
-    """Give the cores slots, in two phases. Only groups keep their reach.
+    """The list after both phases, in its first `longest` slots. Only groups keep their reach.
 
-    First, if the free slots are too few for the cores that have no entry within their tolerance,
-    every anchor gets an entry within its range. Then the worst-served cores get the slots that no
-    core would miss. `weigh` shares out the rows among the cores.
+    `weigh(cores)` gives the fraction of all rows that are nearest to each core.
     """
     tolerances = as_scale(tolerance(cores, alpha))
     beyond_the_end = jnp.arange(len(group)) >= longest
-    service = loops.map_in_batches(
-        lambda core: _service(entries, core), cores.means, entries.means.size
+    nearest = loops.map_in_batches(
+        lambda core: _nearest(entries, core), cores.means, entries.means.size
     )
-    unserved = cores.valid & (service.first > tolerances)
-    crowded = unserved.sum() > (~entries.valid & ~beyond_the_end).sum()
-    # Otherwise the second phase serves all of those first, and tolerances can stand in for ranges.
+    # Ranges and phase one are needed only when there are more uncovered cores than free slots.
+    # Otherwise phase two gives each of those cores a slot, and tolerances stand in for ranges.
+    uncovered = cores.valid & (nearest.first > tolerances)
+    crowded = uncovered.sum() > (~entries.valid & ~beyond_the_end).sum()
     radii = loops.update_if(
         crowded, lambda cores, _: unit_radii(cores, weigh(cores), alpha), tolerances, cores
     )
     ranges = as_scale(jnp.maximum(radii, tolerances))
-    in_range = loops.map_in_batches(
-        lambda mean: (_distances(cores, mean) <= ranges).any(), entries.means, cores.means.size
-    )
-    limits = _Limits(ranges=ranges, tolerances=tolerances, in_range=in_range)
-
-    def anchor(state: _Covering) -> _Covering:
-        return _after(state, cores, _serve_anchor(state, cores, ranges))
-
-    def worst(state: _Covering) -> _Covering:
-        return _after(state, cores, _serve_worst(state, cores, limits, alpha))
 
     state = _Covering(
         entries=entries,
         group=group & entries.valid,
         locked=beyond_the_end,
-        service=service,
-        stale=jnp.zeros_like(unserved),
+        nearest=nearest,
+        stale=jnp.zeros_like(uncovered),
         waiting=cores.valid & crowded,
     )
-    # In either phase, every visit takes a core out of `waiting`.
-    state = loops.while_loop(lambda state: state.waiting.any(), anchor, state)
-    state = dataclasses.replace(
-        state, waiting=cores.valid & ~_group_samples(state, cores, tolerances)
-    )
-    state = loops.while_loop(lambda state: state.waiting.any(), worst, state)
+    state = _phase_one(state, cores, ranges)
+    state = _phase_two(state, cores, ranges, tolerances, alpha)
     reach = jnp.where(state.group, as_scale(state.entries.reach), 0)
     return dataclasses.replace(state.entries, reach=reach)

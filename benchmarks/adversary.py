@@ -66,7 +66,7 @@ def one_of(gene, choices):
 
 
 def honest_rows(rng, count, d, genes):
-    """From a bell to heavy tails, rods, lumps and a few far rows, with sigma 1."""
+    """From a Gaussian to heavy tails, rods, lumps and a few far rows, with sigma 1."""
     tail, decay, lumps, gap, rare = np.maximum(2 * genes[:5] - 1, 0)
     rows = rng.standard_normal((count, d)) * np.exp(2 * tail * rng.standard_normal((count, 1)))
     centres = rng.standard_normal((round(between(lumps, 1, 40)), d))

@@ -24,9 +24,8 @@ from jldme._reductions.iterations import decode_in_subspaces
 from jldme._refinement.cells import lloyd, merged_by_entry
 from jldme._refinement.cover import covered, nearest_counts
 from jldme._refinement.measure import add_block, begin_pass, end_pass
-from jldme._refinement.scores import measured
 from jldme._refinement.shortlist import Shortlist, choose_nodes
-from jldme._refinement.tree import grow
+from jldme._refinement.tree import grow, measured
 from jldme._rows.interface import Rows
 from jldme._rows.sparse import Sparse
 from jldme._search import paper

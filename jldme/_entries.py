@@ -8,6 +8,7 @@ from jax import Array
 from jldme._internal.records import public_record
 from jldme._numerics import divide, norm
 
+# The chance that an entry's `bound` is below the root of its top eigenvalue.
 SPREAD_FAILURE = 1e-3
 # The mean or spread of a random draw is seldom more than this many standard errors from the truth.
 STANDARD_ERRORS = 2.0

@@ -18,17 +18,17 @@ from jldme._numerics import as_scale, divide, matmul, norm
 UNIT = 1 - 1e-3
 # A mass counts as reached within this many epsilons: the rounding of a budget, and of its reciprocal.
 _SHORTFALL = 8
-# On this many rows an operation costs more to launch than to run, so one does the work of several.
-_FEW_ROWS = 2**13
-# It then finds so many bits of a level: of a rough one, which takes three turns, and of an exact one.
-_ROUGH_DIGIT, _EXACT_DIGIT = 5, 4
-# A loop's counter doubles its operations, so one of this many turns is written out.
-_FEW_TURNS = 4
+# `find_level` bisects on the bits of a float. On up to so many rows an operation costs more to launch
+# than to run, so each step tries 32 levels at once, and finds this many bits.
+_FEW_ROWS, _BITS_AT_ONCE = 2**13, 5
+# A loop's counter doubles its operations, so a loop of up to this many steps is unrolled.
+_FEW_STEPS = 4
 # A rough level has this many bits after the point, so it errs by at most 0.8%.
 _ROUGH_BITS = 7
 # Up to this many rows, products with a triangle of ones are the quickest running sums.
 _TABLE_ROWS = 2**15
-# A minimum takes a CPU a tenth of the time of a selection, so one over this many values comes first.
+# A minimum takes a CPU a tenth of the time of a selection. So `least` first takes minima over columns of
+# this many values.
 _COLUMN = 16
 # The shifts and factors of MurmurHash3's finaliser.
 _MURMUR = (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)
@@ -57,7 +57,7 @@ def find_level(
     info = jnp.finfo(weights.dtype)
     code = np.dtype(f"uint{info.bits}").type
     infinity = np.array(np.inf, weights.dtype).view(code)
-    at_once = (_ROUGH_DIGIT if rough else _EXACT_DIGIT) if len(weights) <= _FEW_ROWS else 1
+    at_once = _BITS_AT_ONCE if len(weights) <= _FEW_ROWS else 1
     digits = np.arange(1, 2**at_once, dtype=code)
     last = info.nmant - _ROUGH_BITS if rough else 0
     shifts = np.maximum(np.arange(info.bits - 1, last, -at_once) - at_once, last).astype(code)
@@ -70,7 +70,7 @@ def find_level(
         short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
         return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
 
-    found, _ = loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_TURNS)
+    found, _ = loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_STEPS)
     return level(found), level(found + code(1 << last))
 
 
@@ -196,7 +196,7 @@ def least(values: Array, count: int) -> Array:
 
 
 def draw(budget: Array, offsets: Array) -> Array:
-    """One index from each of some equal stretches of the budget, from a uniform offset for each.
+    """One index from each of some equal strata of the budget, given a uniform offset for each.
 
     The draws are independent, so a part p of the budget is missed with chance `exp(-p * count)`.
     """

@@ -7,7 +7,7 @@ import exploits
 import jax
 import numpy as np
 import pytest
-from exploits import HONEST, bell, star
+from exploits import HONEST, isotropic, star
 
 import jldme
 from jldme import _decoding, stages
@@ -174,7 +174,7 @@ def test_a_star_in_the_span_of_few_rows():
     for seed in range(10):
         rng = np.random.default_rng(seed)
         X = star(rng, 0.2, 5000, far=10 ** rng.uniform(1.5, 20), honest=10)
-        X[:10] = bell(rng, 5000, 10)
+        X[:10] = isotropic(rng, 5000, 10)
         mean = 100 * rng.standard_normal(5000)
         X = np.float32(X + mean)
         X[-1] = 0

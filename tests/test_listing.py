@@ -14,8 +14,7 @@ import jldme
 from jldme import stages
 from jldme._refinement.cells import lloyd
 from jldme._refinement.moments import MOST_CUTS, filtered_moments
-from jldme._refinement.scores import measured, widest
-from jldme._refinement.tree import grow
+from jldme._refinement.tree import grow, measured, widest
 from jldme._rows.nearest import nearest_entry
 from jldme._rows.tiles import tile
 
@@ -38,6 +37,13 @@ def test_a_cell_of_stray_rows_joins_a_group_only_once_that_is_whole():
     leaves = entries(means, np.r_[np.full(5, 0.06), 3e-4], spread)
     tree = jax.jit(lambda leaves: grow(leaves, widest, np.float32(0.015)))(leaves)
     assert tree.parent[5] == 10
+
+
+def test_a_light_group_does_not_join_half_of_a_heavy_one():
+    """By Ward's criterion alone it would, at `5.2 sqrt(0.015) < 1.6 sqrt(0.45 / 2)`."""
+    leaves = entries(np.array([[-0.8], [0.8], [6.0]]), np.array([0.45, 0.45, 0.015]), 0.6)
+    tree = jax.jit(lambda leaves: grow(leaves, widest, np.float32(0.015)))(leaves)
+    assert tree.parent[:3].tolist() == [3, 3, 4]
 
 
 @pytest.mark.parametrize("slots", [16, 400])

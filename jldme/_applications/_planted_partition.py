@@ -28,6 +28,7 @@ from jldme._rows.interface import DeviceRows
 from jldme._search.plan import make_plan
 from jldme._status import Status, first_failure
 
+# A set is re-estimated from the mean of its own vertices' rows so many times.
 _REESTIMATES = 3
 
 
@@ -128,11 +129,8 @@ def planted_partition(
     adjacency = _as_adjacency(adjacency, floor)
     n = len(adjacency)
     checks.check_config(config)
-    plan, rates, alpha = (
-        make_plan(config, alpha, floor, n),
-        _as_rates(a, b, n),
-        as_working(alpha, adjacency),
-    )
+    plan, rates = make_plan(config, alpha, floor, n), _as_rates(a, b, n)
+    alpha = as_working(alpha, adjacency)
     if rates is None:
         adjacency = _of_length_one(adjacency)
     found = launch(decode, key, adjacency, alpha, lockstep=plan.lockstep, plan=plan)
@@ -142,6 +140,7 @@ def planted_partition(
         raise ValueError(
             "adjacency has too few finite rows for alpha, or alpha * n < 1. Clean it, or change alpha."
         )
+    checks.raise_for_bad_input(status)
     return result
 
 

@@ -10,8 +10,8 @@ from jldme._candidates import Candidates, pack
 from jldme._driver.programs import compiled
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_precision
-from jldme._internal import loops
-from jldme._numerics import divide, norm
+from jldme._numerics import divide
+from jldme._rows.nearest import thinned
 from jldme._status import Status
 
 
@@ -52,13 +52,7 @@ def _pool(members: list[Candidates], tol: Array) -> Candidates:
     every = jax.tree.map(lambda *fields: jnp.concatenate([x.ravel() for x in fields]), *members)
     means = every.means.reshape(len(every.valid), -1)
     order = jnp.lexsort((divide(every.spread, jnp.sqrt(every.weight)), ~every.is_group))
-
-    def visit(i: Array, kept: Array) -> Array:
-        j = order[i]
-        repeated = (kept & (norm(means - means[j][None]) <= tol * every.spread[j])).any()
-        return kept.at[j].set(every.valid[j] & ~repeated)
-
-    kept = loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+    kept = thinned(means, every.valid, order, tol * every.spread)
     status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
     return pack(
         means,

@@ -16,6 +16,7 @@ from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
 
+# The defaults of `certify`, which `jldme.tree` shares.
 FAILURE, REFERENCES = 1e-3, 256
 # With fewer hits than this, chance could leave a plausible set none that count.
 _FEWEST_REFERENCES = 32

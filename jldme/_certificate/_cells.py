@@ -9,14 +9,12 @@ from jax import Array
 
 from jldme._entries import Entries
 from jldme._internal.records import record
-from jldme._numerics import matmul, usable_rows
+from jldme._numerics import HORIZON, matmul, usable_rows
 from jldme._rows.nearest import nearest_entry
 from jldme._rows.tiles import Tiles, cell_sums, tile
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import lanczos
 
-# Offsets are clipped at this many sigmas, so that sums of their squares stay finite.
-HORIZON = 1e12
 # After so many steps the bound on a flat spectrum is within about a third of the truth.
 _LANCZOS_STEPS = 16
 # The isolations at which a row's weight falls to 0. Each gives a bound of its own.

@@ -14,7 +14,8 @@ from jldme.linalg._power import power_steps
 # The levels at which the dual of the nearest references' mean is taken. The last is for groups that
 # fall short by only a few rows.
 _LEVELS = (2.0, 4.0, 8.0, 16.0, 64.0, 4096.0)
-# Rounding in the metric's own directions is split off by `(a - e)^2 >= (1 - g) a^2 - e^2 / g`.
+# The g in `(a - e)^2 >= (1 - g) a^2 - e^2 / g`, which bounds a squared distance a^2 that is computed
+# with a rounding error e.
 _SPLIT = 0.01
 # The metric gets so many blocks of directions, each found with the rows that the others have left.
 ROUNDS, DIRECTIONS = 2, 16

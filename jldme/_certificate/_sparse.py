@@ -1,6 +1,8 @@
 """A certificate for sparse rows. Isolation is taken in a subspace, and the scatters in all columns.
 
-The proof allows any metric and any cells, and a projection keeps a plausible set plausible.
+The proof allows any metric and any cells, and a projection keeps a plausible set plausible. Each
+*round* runs the dense certificate on the rows' coordinates in the span of the list and of some
+directions, and then improves one block of those directions.
 """
 
 import dataclasses
@@ -12,7 +14,6 @@ from jax import Array
 
 from jldme._certificate import _stages
 from jldme._certificate._cells import (
-    HORIZON,
     THRESHOLDS,
     Centres,
     Holdings,
@@ -25,7 +26,7 @@ from jldme._certificate._stages import Certificate, Claim, Listed, Settings
 from jldme._driver.programs import compiled, repeat
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import gaussian, matmul, product_error
+from jldme._numerics import HORIZON, gaussian, matmul, product_error
 from jldme._reductions.subspace import basis_of, coordinates, scaled_coordinates
 from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
@@ -34,13 +35,13 @@ from jldme.linalg._power import power_steps, unit_norm
 
 @record
 class _Round:
-    """The state between two surveys.
+    """The state between two rounds.
 
     Attributes:
         directions: `(1 + ROUNDS, DIRECTIONS, d)`. Random at first; each round refits one block.
-        labels, isolation, unaccounted: The rows', from the last survey.
+        labels, isolation, unaccounted: The rows', from the last round.
         valid: The entries that it chose to certify.
-        count: The number of surveys so far.
+        count: The number of rounds so far.
         going: Whether there is another.
     """
 
@@ -88,7 +89,7 @@ def _begin(key: Array, X: Sparse, claim: Claim) -> tuple[Array, Array, _Round]:
 
 @compiled
 def _project(key: Array, X: Sparse, claim: Claim, state: _Round) -> tuple[Array, Array, Listed]:
-    """Each survey draws afresh, since its subspace depends on the draws before it."""
+    """Each round draws afresh, since its subspace depends on the draws before it."""
     centres = claim.centres
     basis = basis_of(centres.means, *state.directions)
     rows = coordinates(X, scaled_coordinates(X, basis))
@@ -112,12 +113,12 @@ def _lengths(X: Sparse, centres: Centres, labels: Array) -> Array:
 def _refit(
     X: Sparse, claim: Claim, state: _Round, rows: Array, found: tuple[Certificate, Centres]
 ) -> _Round:
-    """A block turns to the directions in which rows that are not isolated stray from their entries."""
+    """Refit a block to the directions in which rows that are not isolated stray from their entries."""
     certificate, chosen = found
     centres, labels, count = claim.centres, label(rows, chosen), state.count + 1
     weights = soft_weights(certificate.isolation, THRESHOLD)
 
-    def turned(labels: Array, directions: Array) -> Array:
+    def refitted(labels: Array, directions: Array) -> Array:
         lengths = jnp.where(weights > 0, _lengths(X, centres, labels), jnp.inf)
         inside = (lengths < HORIZON) & (labels >= 0)
         shares = jnp.where(inside, weights, 0)[:, None]
@@ -134,7 +135,7 @@ def _refit(
         return directions.at[count].set(jnp.nan_to_num(block.T, posinf=0, neginf=0))
 
     return _Round(
-        directions=loops.update_if(count <= ROUNDS, turned, state.directions, labels),
+        directions=loops.update_if(count <= ROUNDS, refitted, state.directions, labels),
         labels=labels,
         isolation=certificate.isolation,
         unaccounted=certificate.unaccounted,

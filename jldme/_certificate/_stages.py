@@ -22,8 +22,7 @@ from jldme._certificate._isolation import (
     fit_metric,
     isolation,
 )
-from jldme._certificate._radius import least_radius
-from jldme._certificate._sublist import best_sublist
+from jldme._certificate._radius import best_sublist, least_radius
 from jldme._config import Config
 from jldme._driver.programs import compiled, compiled_briefly
 from jldme._driver.sample_fit_pass import Fold, Sample, Sampling, sample_fit_pass

@@ -54,12 +54,15 @@ def is_abstract(value: Any) -> bool:
 def is_direct(*arguments: Any) -> bool:
     """Whether this is a *direct call*, in which the host runs programs one by one and sees the results.
 
-    Any other call must be one program: under a transformation, or on data that spans several devices.
+    Any other call must be traced into one program. That is so under `jit`, `vmap` or `shard_map`, and
+    for data that spans several devices.
     """
     leaves = jax.tree.leaves(arguments)
-    # A caller's `jit` may close over all of our arguments. It then shows in a new array being traced.
-    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(0)))
-    if traced or not jax.sharding.get_abstract_mesh().empty:
+    has_tracer = any(isinstance(x, jax.core.Tracer) for x in leaves)
+    # A caller's `jit` may close over all of our arguments, so that none is traced. But a new array is.
+    under_jit = isinstance(jax.device_put(0), jax.core.Tracer)
+    under_mesh = not jax.sharding.get_abstract_mesh().empty
+    if has_tracer or under_jit or under_mesh:
         return False
     return all(x.sharding.num_devices == 1 for x in leaves if isinstance(x, jax.Array))
 

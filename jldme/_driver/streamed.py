@@ -1,6 +1,6 @@
-"""Rows that a direct call reads in pieces, from wherever the user holds them.
+"""Rows that a direct call reads in blocks, from wherever the user holds them.
 
-Every piece is padded to one of a few sizes, so that no heavy program depends on n.
+Every block is padded to one of a few sizes, so that no heavy program depends on n.
 """
 
 import operator

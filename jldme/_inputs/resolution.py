@@ -19,7 +19,7 @@ _BLUR = 0.1
 _NEIGHBOUR, _SAMPLED, _FEWEST_ROWS, _MOST_ROWS = 4, 12, 32, 1024
 # Rows that are this near each other, relative to their size, are copies but for rounding in 64 bits.
 _COPIES = 1e-14
-# A first look, which can only warn, compares this many columns.
+# The first check, which can only warn, compares this many columns.
 _COLUMNS = 128
 # A refusal rests on this many rows for each 1 / alpha. A group of alpha n rows then gets less than
 # the second part of its share with probability below 1e-7.
@@ -84,7 +84,7 @@ def check_resolution(X: np.ndarray, name: str, alpha: float) -> None:
         f"cannot resolve the spread of about {blurred / len(drawn):.0%} of the rows of {name}": blurred,
     }
     found = "float32 " + ", and ".join(text for text, rows in damage.items() if rows)
-    # The data seed this draw, so that whoever orders the rows cannot know which are looked at.
+    # The data seed this draw, so that whoever orders the rows cannot know which are checked.
     if not _has_a_sharp_group(X, sample, alpha, zlib.crc32(drawn.tobytes())):
         raise ValueError(f"{found}, which leaves too few for alpha. {_REMEDY.format(name=name)}")
     warn(

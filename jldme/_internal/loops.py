@@ -37,7 +37,7 @@ def _varying(state: T, axes: frozenset) -> T:
 
 
 def _prepared(step: Callable[..., Any], state: T, trial: Callable[..., Any]) -> tuple[Any, T]:
-    """The step and state to loop with. `trial(step, state)` computes all that a turn does."""
+    """The step and state to loop with. `trial(step, state)` computes all that an iteration does."""
     manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     if not manual or not _axes([jax.typeof(_varying(0, manual))]):
         return step, state
@@ -65,9 +65,9 @@ def scan(
     return lax.scan(step, state, items, unroll=unroll)
 
 
-def key_at(keys: Array, turn: Any) -> Array:
-    """The key of one turn. JAX's check for reuse cannot see that the turns differ."""
-    return jax.random.clone(keys)[turn]
+def key_at(keys: Array, step: Any) -> Array:
+    """The key of one step. JAX's check for reuse cannot see that the steps differ."""
+    return jax.random.clone(keys)[step]
 
 
 @record
@@ -79,7 +79,7 @@ class _Update:
 
 
 def update_if(condition: Array, update: Callable[..., T], state: T, *given: Any) -> T:
-    """`update(*given, state)` if the condition holds, as a loop of at most one turn.
+    """`update(*given, state)` if the condition holds, as a loop of at most one iteration.
 
     Unlike `lax.cond` it does not copy the state, and under `vmap` it is skipped if no member needs
     it. XLA hoists out of the loop whatever does not depend on these arguments.
@@ -89,12 +89,12 @@ def update_if(condition: Array, update: Callable[..., T], state: T, *given: Any)
         # JAX's check for reuse takes a barrier for a use of any key that passes it.
         return jax.random.clone(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
 
-    def turn(last: _Update) -> _Update:
+    def once(last: _Update) -> _Update:
         arguments = jax.tree.map(unspent, (*given, last.state))
         _, arguments = lax.optimization_barrier((last.due, arguments))
         return _Update(due=~last.due, state=update(*jax.tree.map(unspent, arguments)))
 
-    return while_loop(lambda last: last.due, turn, _Update(due=condition, state=state)).state
+    return while_loop(lambda last: last.due, once, _Update(due=condition, state=state)).state
 
 
 def map_in_batches(
@@ -118,8 +118,8 @@ def map_in_batches(
 
     blank = zeros_like_result(run, index[0])
     results = jax.tree.map(lambda x: jnp.broadcast_to(x, (batches, *x.shape)), blank)
-    turns = batches if used is None else -(-used // batch)
-    results = fori_loop(0, turns, lambda i, done: put(done, i, run(index[i])), results)
+    needed = batches if used is None else -(-used // batch)
+    results = fori_loop(0, needed, lambda i, done: put(done, i, run(index[i])), results)
     return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], results)
 
 

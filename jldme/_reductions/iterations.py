@@ -20,7 +20,7 @@ from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import matmul
 from jldme._reductions import lift, origins, subspace
-from jldme._reductions.sparse_origins import AboutOrigins, about_origins
+from jldme._reductions.origins import AboutOrigins, about_origins
 from jldme._rows.dense import Dense
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
@@ -160,11 +160,8 @@ def _project(
 @compiled
 def _learn(X: Sparse, about: AboutOrigins, state: _State, space: _Subspace) -> _State:
     # Very few rows go through their span within an iteration, where a blurred list is still a list.
-    blurred, count, ended = (
-        state.found.status == Status.BLURRED,
-        state.count + 1,
-        ~state.filter.going,
-    )
+    blurred = state.found.status == Status.BLURRED
+    count, ended = state.count + 1, ~state.filter.going
     found = dataclasses.replace(state.found, status=jnp.where(blurred, 0, state.found.status))
     state = dataclasses.replace(state, found=found, blurred=state.blurred | blurred)
     means = lift.lifted(found, about.tree, space.points, space.basis)

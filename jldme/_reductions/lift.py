@@ -9,8 +9,7 @@ from jldme._entries import SPREAD_FAILURE
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, gaussian, matmul, norm
-from jldme._reductions.origins import Origins, from_origin, nearest_origins
-from jldme._reductions.sparse_origins import AboutOrigins
+from jldme._reductions.origins import AboutOrigins, Origins, from_origin, nearest_origins
 from jldme._refinement.cells import GROWTH, MOST_STEPS
 from jldme._refinement.measure import TAIL
 from jldme._refinement.moments import LANCZOS_STEPS, deviations
@@ -18,6 +17,7 @@ from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
 from jldme._weights import cheapest, quantile
 from jldme.linalg._lanczos import lanczos
+from jldme.linalg._operator import Operator
 
 # An entry comes back from the subspace within this many epsilons of its distance from its origin.
 _ROUNDING = 256
@@ -43,7 +43,11 @@ def lifted(found: Candidates, tree: Origins, points: Array, basis: Array) -> Lif
 
 
 def _reach(lengths: Array, members: Array, rounding: Array) -> Array:
-    """A subspace hides most of a row's length. So a reach grows from the median, until a gap."""
+    """The reach of an entry whose `members` lie at these distances, in all columns.
+
+    A row may be near the entry in the subspace and far from it outside. So the reach starts at the
+    median distance, and grows as a cell's does until it meets a gap.
+    """
     members = members.astype(lengths.dtype)
 
     def grown(_: int, reach: Array) -> Array:
@@ -70,38 +74,20 @@ def shifts(X: Sparse, origins: Array, rows: Array, found: Candidates, entries: L
     return matmul(jnp.ones(len(X), X.dtype), offsets).reshape(means.shape)
 
 
-def described(
-    key: Array, X: Sparse, about: AboutOrigins, *, rows: Array, found: Candidates, entries: Lifted
-) -> Candidates:
-    """The list with these means, and with its lengths taken in all columns.
+def _second_moments(about: AboutOrigins, entries: Lifted, shares: Array, reach: Array) -> Operator:
+    """The operator that multiplies column j by `sum_i shares[j, i] z z^T`, `z = (x_i - c_j) / reach`.
 
-    The rows behind an alternative are those nearest to it in the subspace, up to its weight.
+    To keep its digits, `x_i - c_j` is taken as
+    `(row's offset - entry's offset) + (row's origin - entry's origin)`. The offsets are moderate
+    multiples of the reach, and the origins are mostly the same.
     """
-    means, rounding = entries.means(about.origins)
-    labels, lengths, usable = (
-        Dense(values=rows).labels(found),
-        X.distances(means).T,
-        X.usable.astype(X.dtype),
-    )
-
-    def behind(j: Array) -> tuple[Array, Array]:
-        near = jnp.where(X.usable, jnp.fmin(norm(rows - found.means[j][None]), jnp.inf), jnp.inf)
-        nearest = cheapest(near, usable, found.weight[j] * len(X), rough=True) > 0
-        members = found.valid[j] & jnp.where(found.is_group[j], labels == j, nearest)
-        reach = _reach(lengths[j], members, rounding[j])
-        return members & (lengths[j] <= reach), reach
-
-    members, reach = lax.map(behind, _slots(found))
-    shares = divide(members.astype(X.dtype), members.sum(-1, keepdims=True).astype(X.dtype))
-    trace = (shares * jnp.square(jnp.where(members, lengths / reach[:, None], 0))).sum(-1)
-    # A row less an entry is `(row's offset - entry's offset) + (row's origin - entry's origin)`. Over
-    # the reach, which includes their rounding, the offsets are moderate, and the rest is mostly zero.
+    members = shares > 0
     Y, origins, own = about.offsets, about.origins, about.tree.labels
     unit, centres = Y.over(Y.sizes), entries.offsets / reach[:, None]
     sizes = jnp.where(members, as_scale(Y.sizes)[None] / reach[:, None], 0)
     away = members & (own[None] != entries.home[:, None])
     of_rows, of_entries = (
-        jax.nn.one_hot(x, len(origins), dtype=X.dtype) for x in (own, entries.home)
+        jax.nn.one_hot(x, len(origins), dtype=Y.dtype) for x in (own, entries.home)
     )
 
     def moments(block: Array) -> Array:
@@ -114,7 +100,35 @@ def described(
         within = matmul(sizes * along, unit) - along.sum(-1, keepdims=True) * centres
         return (within + matmul(by_origin, origins) / reach[:, None]).T
 
-    krylov = lanczos(moments, gaussian(key, means.shape, X.dtype).T, LANCZOS_STEPS)
+    return moments
+
+
+def described(
+    key: Array, X: Sparse, about: AboutOrigins, *, rows: Array, found: Candidates, entries: Lifted
+) -> Candidates:
+    """The list with these means, and with its lengths taken in all columns.
+
+    The rows behind an alternative are those nearest to it in the subspace, up to its weight.
+    """
+    means, rounding = entries.means(about.origins)
+    labels, lengths = Dense(values=rows).labels(found), X.distances(means).T
+    usable = X.usable.astype(X.dtype)
+
+    def behind(j: Array) -> tuple[Array, Array]:
+        near = jnp.where(X.usable, jnp.fmin(norm(rows - found.means[j][None]), jnp.inf), jnp.inf)
+        nearest = cheapest(near, usable, found.weight[j] * len(X), rough=True) > 0
+        members = found.valid[j] & jnp.where(found.is_group[j], labels == j, nearest)
+        reach = _reach(lengths[j], members, rounding[j])
+        return members & (lengths[j] <= reach), reach
+
+    members, reach = lax.map(behind, _slots(found))
+    shares = divide(members.astype(X.dtype), members.sum(-1, keepdims=True).astype(X.dtype))
+    trace = (shares * jnp.square(jnp.where(members, lengths / reach[:, None], 0))).sum(-1)
+    krylov = lanczos(
+        _second_moments(about, entries, shares, reach),
+        gaussian(key, means.shape, X.dtype).T,
+        LANCZOS_STEPS,
+    )
     radius, spread, bound = reach[None] * deviations(krylov, trace, SPREAD_FAILURE)
     reach = jnp.where(found.is_group, jnp.maximum(reach, radius + TAIL * spread), 0)
     return pack(

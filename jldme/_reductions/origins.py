@@ -20,13 +20,17 @@ from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, largest_usable, matmul, norm, product_error
 from jldme._rows.nearest import nearest_point
+from jldme._rows.sparse import Sparse
 from jldme._weights import as_uniform, draw, quantile, quick_split
 
-# The honest rows are two units of budget, so all probes miss them with probability exp(-8).
+# The honest rows hold two units of budget, so all probes miss them with probability exp(-8).
 PROBES_PER_UNIT = 4
 # A group needs an origin if it lies this many of its radii from the nearest one. Up to here the
 # rounding is below a hundredth of the radius, even for rows of equal values, which round worst.
 FAR = 32.0
+# An origin for sparse rows keeps the probe's values that exceed so many of its radii. A row within that
+# many radii of the probe cannot be zero there.
+_SHARED = 2.0
 
 
 @record
@@ -82,7 +86,8 @@ def find_balls(
     """
     usable, own = lengths < jnp.inf, lengths[probes]
     unit = jnp.ceil(usable.sum(dtype=jnp.int32).astype(lengths.dtype) / units)
-    # By the law of cosines, over the probe's length. Rows over twice as long are far either way.
+    # By the law of cosines, `|x - p|^2 / |p|^2 = 1 + r (r - 2 cos)` for `r = |x| / |p|`. Rows with
+    # `r > 2` are far either way.
     ratios = jnp.minimum(lengths[:, None] / as_scale(own)[None], 2)
     squares = 1 + ratios * (ratios - 2 * matmul(directions[1], directions[0].T))
     near = squares <= FAR**-2 + product_error(directions[0])
@@ -175,3 +180,53 @@ def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:
     """For each of the `(c, m)` means, the origin whose position is nearest."""
     used = jnp.arange(len(points), dtype=jnp.int32) < tree.count
     return jnp.maximum(nearest_point(means, points, used), 0)
+
+
+@record
+class AboutOrigins:
+    """Sparse rows, each less its origin.
+
+    Attributes:
+        offsets: Those differences.
+        origins: `(units + 1, d)`; zero for the root and for those that are not used.
+        tree: Which origin each row has, and how the origins are joined.
+        balls: The balls that they were chosen for.
+    """
+
+    offsets: Sparse
+    origins: Array
+    tree: Origins
+    balls: Balls
+
+    @property
+    def edges(self) -> Array:
+        """`(units + 1, d)`, each origin less its parent."""
+        return self.origins - self.origins[self.tree.parent]
+
+
+def about_origins(key: Array, X: Sparse, units: int) -> AboutOrigins:
+    """Sparse rows about up to `units` origins, with no new nonzeros. The root is zero.
+
+    An origin is the part of a probe that all rows near it share. It serves only rows that have a nonzero
+    in each of its columns.
+    """
+    probes, scaled = draw_rows(key, X.usable, units), X.over(X.sizes)
+    lengths = jnp.where(X.usable, as_scale(X.sizes) * jnp.sqrt(scaled.squares()), jnp.inf)
+    points = X.take(probes)
+    directions = points / as_scale(lengths[probes])[:, None], X.normalised()
+    balls = find_balls(
+        probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units
+    )
+    shared = jnp.where(jnp.abs(points) > _SHARED * balls.radii[:, None], points, 0)
+
+    def distances_from(j: Array) -> Array:
+        return jnp.where(X.has_all(shared[j] != 0), X.distances(shared[j][None])[:, 0], jnp.inf)
+
+    # What an origin leaves of its own probe is no reason for another one.
+    slack = 2 * norm(points - shared)
+    tree = choose_origins(balls, lengths, distances_from, most=units, slack=slack)
+    places = jnp.arange(units + 1, dtype=jnp.int32)
+    origins = jnp.where(((places > 0) & (places < tree.count))[:, None], shared[tree.source], 0)
+    return AboutOrigins(
+        offsets=X.less(origins, tree.labels), origins=origins, tree=tree, balls=balls
+    )

@@ -1,6 +1,6 @@
 """Cells: the sample's rows, shared out among the cores.
 
-A core holds whichever rows were cheapest when its turn came. A few steps of Lloyd's method, with
+A core holds whichever rows were cheapest in its round. A few steps of Lloyd's method, with
 Hartigan's distances, make the cores into compact cells, which the tree can then join.
 """
 
@@ -17,10 +17,11 @@ from jldme._refinement.shortlist import Shortlist
 from jldme._rows.nearest import nearest_entry, residuals
 from jldme._rows.tiles import cell_maxima, cell_sums
 
+# Lloyd's method stops after so many steps, or when less than this part of the rows changes cell.
 MOST_STEPS = 12
-# The cells rest when fewer than this part of the rows change sides.
 _AT_REST = 0.02
-# A cell reaches this far beyond its farthest row. So it follows a tail, and stops at a gap.
+# A cell's reach is this multiple of its farthest row's distance. So it grows along a tail, but not
+# across a gap.
 GROWTH = 1.25
 
 
@@ -75,7 +76,7 @@ def lloyd(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
 
 
 def merged_by_entry(X: Array, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
-    """The cells of each piece of the list as one, so that borders lie midway between pieces."""
+    """Merge the cells that hold one entry's own rows, so that borders lie midway between entries."""
     places, piece = jnp.arange(len(listed.piece), dtype=jnp.int32), listed.piece
     first = jnp.where(
         piece >= 0, (piece[:, None] == piece[None]).argmax(-1).astype(jnp.int32), places

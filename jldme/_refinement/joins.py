@@ -1,4 +1,8 @@
-"""Cells joined two at a time, by Ward's criterion."""
+"""Agglomerative clustering of the cells, by Ward's criterion.
+
+Joining two nodes of weights a and b, whose means are a distance g apart, has the price
+`g sqrt(a b / (a + b))`. The cheapest pair is joined until one node is left.
+"""
 
 import dataclasses
 import functools
@@ -13,8 +17,8 @@ from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, divide, norm
 from jldme._weights import least
 
-# Beyond this multiple of alpha, more weight is no more reason to keep two nodes apart. Without a
-# limit a light group would join part of a very heavy one before that one is whole.
+# In that price, weights are capped at this multiple of alpha. Otherwise a light group would join a part
+# of a very heavy one before that one is whole.
 _HEAVIEST = 8
 
 
@@ -50,7 +54,7 @@ class Forest:
         node: Their places in the tree.
         owner: Each leaf's slot among them.
         place: Each leaf's place among those of its root. Every node is a run of places.
-        price: What each root's cheapest join cost when it was last looked up.
+        price: What each root's cheapest join cost when it was last priced.
     """
 
     joins: Joins
@@ -67,8 +71,9 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
     own = take(roots, slot)
     first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
     reduced = divide(first * second, first + second)
-    # A cloud is far from a tight group at its centre, though their means agree. It is the tight side
-    # that loses by the join, so a cloud of a few stray rows waits until that side is whole.
+    # A wide cloud and a tight group at its centre have the same mean, but should not be joined early. So
+    # the price also counts by how much one radius exceeds twice the other. That term has the tight
+    # side's weight, so a cloud of a few stray rows waits until the tight side is whole.
     excess = jnp.maximum(roots.radius - 2 * own.radius, own.radius - 2 * roots.radius)
     tight = jnp.maximum(reduced, jnp.where(own.radius < roots.radius, first, second) / 2)
     gap = norm(roots.means - own.means[None])
@@ -77,8 +82,8 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
 
 
 @record
-class _Bid:
-    """A `pair` of slots, whether it is `cheapest`, and the `price` list after `tries` look-ups."""
+class _Search:
+    """A `pair` of slots, whether it is `cheapest`, and the `price` list after so many `tries`."""
 
     pair: Array
     cheapest: Array
@@ -86,34 +91,40 @@ class _Bid:
     tries: Array
 
 
-def _cheapest_pair(forest: Forest, alpha: Array) -> _Bid:
-    """Joins seldom get cheaper, so only the root that looks cheapest needs a fresh look."""
+def _cheapest_pair(forest: Forest, alpha: Array) -> _Search:
+    """Joins seldom get cheaper, so only the root of least recorded price is priced again."""
 
-    def look(bid: _Bid) -> _Bid:
-        slot = bid.price.argmin()
+    def price_again(search: _Search) -> _Search:
+        slot = search.price.argmin()
         prices = _prices(forest.roots, slot, alpha)
         # An `argmin` would work out the prices anew, and one by one.
         other = least(prices, 1)[0]
-        price = bid.price.at[slot].set(prices[other])
+        price = search.price.at[slot].set(prices[other])
         pair, cheapest = jnp.stack([slot.astype(jnp.int32), other]), prices[other] <= price.min()
-        return _Bid(pair=pair, cheapest=cheapest, price=price, tries=bid.tries + 1)
+        return _Search(pair=pair, cheapest=cheapest, price=price, tries=search.tries + 1)
 
-    start = _Bid(
+    start = _Search(
         pair=jnp.zeros(2, jnp.int32),
         cheapest=jnp.array(False),
         price=forest.price,
         tries=jnp.int32(0),
     )
-    return loops.while_loop(lambda bid: ~bid.cheapest & (bid.tries <= len(bid.price)), look, start)
+    return loops.while_loop(
+        lambda search: ~search.cheapest & (search.tries <= len(search.price)), price_again, start
+    )
 
 
 def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
-    joins, bid, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
-    (kept, freed), slots = bid.pair, jnp.arange(len(bid.price), dtype=jnp.int32)
-    sides, children, new = take(forest.roots, bid.pair), forest.node[bid.pair], len(slots) + made
+    joins, search, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
+    (kept, freed), slots = search.pair, jnp.arange(len(search.price), dtype=jnp.int32)
+    sides, children, new = (
+        take(forest.roots, search.pair),
+        forest.node[search.pair],
+        len(slots) + made,
+    )
     whole = join(take(sides, 0), take(sides, 1))
     grain = norm(jnp.sqrt(sides.weight / whole.weight) * joins.grain[children])
-    members = forest.owner[None] == bid.pair[:, None]
+    members = forest.owner[None] == search.pair[:, None]
     leaves = members.sum(-1, dtype=jnp.int32)
     taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
     roots = put(forest.roots, kept, whole)
@@ -123,7 +134,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
             parent=jnp.where(taken, new, joins.parent),
             grain=put(joins.grain, new, grain),
             children=put(joins.children, made, children),
-            heads=put(joins.heads, made, bid.pair),
+            heads=put(joins.heads, made, search.pair),
             leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
         ),
         made=made + 1,
@@ -131,7 +142,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
         node=put(forest.node, kept, new),
         owner=jnp.where(members[1], kept, forest.owner),
         place=forest.place + jnp.where(members[1], leaves[0], 0),
-        price=jnp.where(slots == freed, jnp.inf, bid.price),
+        price=jnp.where(slots == freed, jnp.inf, search.price),
     )
 
 

@@ -1,7 +1,7 @@
 """The pass: every listed entry gets the mean and the moments of all its rows.
 
-Listed entries nest, so each row is counted once, in the piece of the smallest one that holds it.
-The pieces are then joined upwards.
+Listed entries nest. An entry's *own rows* are those that no smaller listed entry holds. The pass
+measures each entry's own rows, so it counts every row once, and then joins the parts into their wholes.
 """
 
 import dataclasses
@@ -20,7 +20,8 @@ from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry, residuals
 from jldme._rows.tiles import tile
 
-# Only a piece this much heavier than alpha can hold the inliers and rows to spare.
+# The filter drops rows only from an entry that weighs this many times alpha. A lighter one may be just
+# the honest rows.
 _SURPLUS = 1.01
 # A group reaches at least this many spreads beyond its radius, for rows that it has not seen.
 TAIL = 4.0
@@ -31,14 +32,14 @@ class Totals:
     """A pass under way.
 
     Attributes:
-        pieces: The moments of the blocks so far.
-        rows: How many rows each piece has.
+        own: The moments of each entry's own rows, in the blocks so far.
+        rows: How many those are.
         usable: How many usable rows there were.
-        starts: Gaussian vectors, one for each turn of the filter and each slot.
-        failure: The chance allowed to one piece's bound in one block.
+        starts: Gaussian vectors, one for each step of the filter and each slot.
+        failure: The chance allowed to the bound on one entry's own rows in one block.
     """
 
-    pieces: Entries
+    own: Entries
     rows: Array
     usable: Array
     starts: Array
@@ -48,11 +49,11 @@ class Totals:
 def begin_pass(key: Array, blocks: Array, listed: Shortlist, alpha: Array) -> Totals:
     means, parts = listed.entries.means, (listed.above >= 0).sum(dtype=jnp.int32) + 1
     return Totals(
-        pieces=jax.tree.map(jnp.zeros_like, listed.entries),
+        own=jax.tree.map(jnp.zeros_like, listed.entries),
         rows=jnp.zeros_like(listed.above),
         usable=jnp.int32(0),
         starts=gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
-        # An entry's bound fails if that of any of its pieces does, in any block.
+        # An entry's bound fails if that of any of its parts does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
     )
 
@@ -69,7 +70,7 @@ def add_block(
     tiles = dataclasses.replace(tiles, rows=rows, real=tiles.real & (reached >= 0))
     least, scale = _SURPLUS * alpha * count.astype(X.dtype), as_scale(entries.reach)
     found = filtered_moments(totals.starts, tiles, squares, least, totals.failure)
-    pieces = Entries(
+    own = Entries(
         means=entries.means + scale[:, None] * found.mean,
         weight=found.count,
         count=found.count,
@@ -80,7 +81,7 @@ def add_block(
     )
     return dataclasses.replace(
         totals,
-        pieces=join(totals.pieces, pieces),
+        own=join(totals.own, own),
         rows=totals.rows + found.count.astype(jnp.int32),
         usable=totals.usable + usable.sum(dtype=jnp.int32),
     ), None
@@ -95,8 +96,8 @@ def end_pass(totals: Totals, n: Array, listed: Shortlist, alpha: Array) -> Short
         return put(entries, above, join(take(entries, above), take(entries, parts[i])))
 
     count = totals.rows.astype(alpha.dtype)
-    pieces = dataclasses.replace(totals.pieces, weight=count / n.astype(count.dtype), count=count)
-    entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, pieces)
+    own = dataclasses.replace(totals.own, weight=count / n.astype(count.dtype), count=count)
+    entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, own)
     reach = jnp.maximum(listed.entries.reach, entries.radius + TAIL * entries.spread)
     entries = dataclasses.replace(entries, reach=reach)
     return dataclasses.replace(listed, entries=entries, usable=totals.usable)

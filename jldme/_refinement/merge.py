@@ -10,9 +10,8 @@ from jldme._numerics import norm
 from jldme._refinement.cells import lloyd
 from jldme._refinement.cover import covered, tolerance
 from jldme._refinement.measure import add_block, begin_pass, end_pass
-from jldme._refinement.scores import widest
 from jldme._refinement.shortlist import Shortlist, choose_nodes
-from jldme._refinement.tree import grow
+from jldme._refinement.tree import grow, widest
 from jldme._rows.dense import Dense
 
 

@@ -1,4 +1,4 @@
-"""Sums and moments over disjoint groups of rows, for all groups at once."""
+"""The mean, trace and top eigenvalue of the rows in each of some cells, for all cells at once."""
 
 import chex
 import jax

@@ -1,4 +1,8 @@
-"""The shortlist: one cut of the tree gives the groups, and spare slots take alternatives."""
+"""The shortlist: one cut of the tree gives the groups, and spare slots take alternatives.
+
+The *groups* are the largest nodes that hold no significant split. An *alternative* is a part of a group
+that may stand apart, or the union of groups that lie close together. `tree.py` defines the scores.
+"""
 
 import dataclasses
 
@@ -16,13 +20,14 @@ from jldme._rows.blocks import MOST_ROWS
 _LIGHTEST = 0.5
 # An alternative within this many of its spreads of a listed entry would add nothing.
 _REPEAT = 0.4
-# A part of a group may be a group of its own if it scores this, which parts of a bell seldom do...
+# A part of a group is an alternative if it scores this after the allowance for chance, which a part of a
+# Gaussian seldom does.
 _DOUBT = 1.1
-# ...or if it is one end of a long node. The halves of a round bell stretch it by 0.8.
+# So is either side of a node with this elongation. The halves of a spherical Gaussian give 0.8.
 _ELONGATED = 1.0
-# Heavy groups may together be one if they score less than this, which is six sigma apart...
+# A union of heavy groups is an alternative if its sides score less than this, which is six sigma apart.
 _BEYOND_DOUBT = 3.0
-# ...or stand this much farther from the rest than from each other.
+# So is one that scores this many times as much against the rest as its sides do against each other.
 _CLEARER = 1.25
 # The part of alpha that the lightest alternative weighs.
 _DENSE_END = 0.4
@@ -53,7 +58,7 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
     weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
     group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
-    in_doubt = (tree.apart > _DOUBT) | (tree.stretch[tree.parent] > _ELONGATED)
+    in_doubt = (tree.apart > _DOUBT) | (tree.elongation[tree.parent] > _ELONGATED)
     light_side, close = tree.lighter < WHOLE * alpha, tree.split < _BEYOND_DOUBT
     whole = tree.mixed & (light_side | close | (tree.apart > _CLEARER * tree.split))
     # A light node may be the dense end of a class whose other rows went to a heavy neighbour.
@@ -90,7 +95,7 @@ def choose_nodes(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortl
     # Ties keep their order, which is the order of the joins.
     chosen = lax.top_k(listed.astype(merit.dtype), slots)[1]
     slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)
-    # Each step doubles the distance that a pointer has climbed.
+    # Pointer jumping finds each node's smallest listed ancestor: a step doubles the height climbed.
     climb = jnp.where(listed, places, tree.parent)
     holder = slot[loops.fori_loop(0, len(places).bit_length(), lambda _, to: to[to], climb)]
     entries = take(nodes, chosen)

@@ -151,10 +151,12 @@ def _add_block(
 
 @compiled_briefly
 def _end(found: Finding, totals: _Totals, places: Array, kept: Array, alpha: Array) -> RobustMean:
-    """The mean of the kept rows, drawn towards the safe one until it is within the leash."""
+    """The mean of the kept rows, clipped to the ball around the safe mean."""
     safe, count = found.safe, totals.kept.astype(alpha.dtype)
     line = divide(totals.sum, count) - safe.mean
-    share = jnp.where(norm(line) <= found.leash, 1, divide(found.leash, norm(line)))
+    share = jnp.where(
+        norm(line) <= found.clipping_radius, 1, divide(found.clipping_radius, norm(line))
+    )
     share = jnp.where(count > 0, share, 0)
     weights = jnp.where(kept, divide(share, count), 0).at[places].add((1 - share) * safe.weights)
     too_few = totals.usable.astype(alpha.dtype) < alpha * len(kept) * SLACK

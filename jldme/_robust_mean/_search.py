@@ -1,4 +1,12 @@
-"""The search for one mean, on a sample: the warm start, the filter, the cuts and their leash."""
+"""The search for one mean, on a sample. "One mean" in `docs/guarantees.md` has the argument.
+
+1. The rows nearest to the paper's warm start give an origin and a scale. Very remote rows are dropped.
+2. The filter finds weights of low variance. Their mean is within `O(sigma sqrt(eps))` of the honest one.
+3. The cuts give a second mean, which is more accurate on most data but has no bound of its own.
+
+The answer is the mean of all rows that pass the cuts, clipped to a ball around a mean that has the
+bound.
+"""
 
 import math
 from typing import cast
@@ -18,19 +26,21 @@ from jldme._weights import as_uniform, draw, nearest_unit
 
 # A quarter of the rows are typical honest ones, so all probes miss them with chance exp(-8).
 _PROBES = 32
-# The sample's hostile share exceeds its margin with chance exp(-this).
+# By Chernoff's bound, the hostile share of m sampled rows exceeds `eps + sqrt(3 c eps / m)` with chance
+# `exp(-c)`. This is c.
 _SURPRISE = 9.0
-# The margin is at most this part of eps, and of its distance from one half.
+# The sample is so large that this margin is at most this part of eps, and of `1/2 - eps`.
 _MARGIN = 0.25
 # A sample of so many times `d / eps` rows has a mean within half of `sigma sqrt(eps)`.
 _ROWS_PER_COLUMN = 4
 # Rows beyond so many times `sqrt(rank / eps)` roots of the trace cost are dropped at once.
-_HORIZON = 16.0
-# The cuts are trusted if they leave at most this multiple of the filter's variance...
+_REMOTE = 16.0
+# If the rows that pass the cuts have at most this multiple of the filter's variance, then their mean has
+# the bound too.
 _TRUSTED = 1.5
-# ...and otherwise may move the filter's mean by this part of `sigma sqrt(eps / alpha)`.
-_LEASH = 0.5
-# A sample's mean is allowed so many times its expected squared error.
+# The clipping radius is this part of `sqrt(variance eps / (1 - eps))`, and an allowance for chance.
+_CLIPPING = 0.5
+# That allowance counts the expected squared error of a sample's mean so many times.
 _SAMPLING = 4.0
 
 
@@ -64,14 +74,14 @@ class Finding:
     Attributes:
         ball, cuts: Which rows to keep.
         safe: A fit for which the bound holds.
-        leash: How far the answer may be from its mean.
+        clipping_radius: How far the answer may be from its mean.
         ended: Whether the filter came to its end.
     """
 
     ball: _Ball
     cuts: Cuts
     safe: Fit
-    leash: Array
+    clipping_radius: Array
     ended: Array
 
 
@@ -97,30 +107,45 @@ def _first_fit(
     weights, root = nearest_unit(X.distances(probe[None])[:, 0], budget)
     weights, scale = divide(weights, weights.sum()), as_scale(root)
     origin = probe + scale * matmul(weights, X.about(probe, scale, weights > 0))
-    ball = _Ball(origin=origin, scale=scale, radius=_HORIZON * jnp.sqrt(rank / eps))
+    ball = _Ball(origin=origin, scale=scale, radius=_REMOTE * jnp.sqrt(rank / eps))
     return ball, Fit(weights=weights, mean=0 * origin, variance=jnp.square(root / scale))
+
+
+def _clipping_radius(
+    filtered: Fit, cut: Fit, safe: Fit, eps: Array, noise: tuple[Array, Array]
+) -> Array:
+    """The error that the bound allows, and in squares what chance adds to the gap between two means.
+
+    `noise` is the rows' trace, and 1 over the sample's size or 0 if all rows were taken. For independent
+    rows, the means under weights v and w differ by `trace |v - w|^2` in expected square.
+    """
+    trace, sampling = noise
+    chance = jnp.square(cut.weights - safe.weights).sum() + _SAMPLING * sampling
+    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + trace * chance)
 
 
 def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     """X is a sample of n rows, or all of them and padding. A part `eps > 0` of those n is hostile."""
+    keys = jax.random.split(key, 2 + _PROBES)
     size, usable = jnp.minimum(n, len(X)).astype(X.dtype), X.usable.astype(X.dtype)
     sampling = jnp.where(n > len(X), 1 / size, 0)
     eps += jnp.sqrt(3 * _SURPRISE * eps * sampling)
-    keys = jax.random.split(key, 2 + _PROBES)
-    # Rounding must not add a row to the honest ones.
+
+    # 1. A unit of budget is as many rows as are honest. Rounding must not add one to them.
     budget = divide(usable, jnp.minimum(jnp.round((1 - eps) * size), usable.sum()))
     ball, first = _first_fit(keys[2:], X, budget, eps, jnp.minimum(size, X.shape[1]))
-
     rows, inside = ball.rows(X)
-    inside, fewest = inside.astype(X.dtype), (1 - allowance(eps)) * size
-    robust, ended = least_variance(keys[0], rows, inside / size, first, eps)
-    lengths = X.distances((ball.origin + ball.scale * robust.mean)[None])[:, 0] / ball.scale
-    trace = matmul(robust.weights, jnp.square(jnp.where(robust.weights > 0, lengths, 0)))
-    cuts, plain = find_cuts(keys[1], rows, inside, fewest, trace)
-    trusted = (plain.variance <= _TRUSTED * robust.variance) & (inside.sum() >= fewest)
-    safe = choose(trusted, plain, robust)
+    inside = inside.astype(X.dtype)
 
-    # Two weightings of honest rows differ by chance too, as do a sample and all rows.
-    chance = jnp.square(plain.weights - safe.weights).sum() + _SAMPLING * sampling
-    leash = jnp.sqrt(_LEASH**2 * robust.variance * eps / (1 - eps) + trace * chance)
-    return Finding(ball=ball, cuts=cuts, safe=safe, leash=leash, ended=ended)
+    # 2. The filter, and the trace of the covariance under its weights.
+    filtered, ended = least_variance(keys[0], rows, inside / size, first, eps)
+    lengths = X.distances((ball.origin + ball.scale * filtered.mean)[None])[:, 0] / ball.scale
+    trace = matmul(filtered.weights, jnp.square(jnp.where(filtered.weights > 0, lengths, 0)))
+
+    # 3. The cuts, which may drop no more rows than the filter may.
+    fewest = (1 - allowance(eps)) * size
+    cuts, cut = find_cuts(keys[1], rows, inside, fewest, trace)
+    trusted = (cut.variance <= _TRUSTED * filtered.variance) & (inside.sum() >= fewest)
+    safe = choose(trusted, cut, filtered)
+    radius = _clipping_radius(filtered, cut, safe, eps, (trace, sampling))
+    return Finding(ball=ball, cuts=cuts, safe=safe, clipping_radius=radius, ended=ended)

@@ -70,6 +70,17 @@ def nearest_point(X: Array, points: Array, valid: Array) -> Array:
     return loops.fori_loop(jnp.int32(0), _slots_in_use(valid), compare, _Nearest.none(X)).labels
 
 
+def thinned(points: Array, valid: Array, order: Array, spacings: Array) -> Array:
+    """Which valid points stay, if each in this order goes when one that stayed is within its spacing."""
+
+    def visit(i: Array, kept: Array) -> Array:
+        j = order[i]
+        crowded = (kept & (norm(points - points[j][None]) <= spacings[j])).any()
+        return kept.at[j].set(valid[j] & ~crowded)
+
+    return loops.fori_loop(0, len(order), visit, jnp.zeros_like(valid))
+
+
 def least_distance(entries: Entries | Candidates) -> Array:
     """No row counts as nearer to an entry than this, `sqrt(radius^2 / 4 + spread^2)`.
 

@@ -12,6 +12,7 @@ from jldme.linalg._lanczos import Krylov, lanczos
 from jldme.linalg._operator import Operator, apply, deflated, gaussian_block
 from jldme.linalg._power import exact_eigenpairs, pca
 
+# So small that thousands of iterations may each ask for a bound.
 KY_FAN_FAILURE = 1e-6
 
 

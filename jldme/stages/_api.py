@@ -126,11 +126,8 @@ def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shor
         >>> data.error(listed.entries.means[listed.group]) < 0.01
         True
     """
-    key, lockstep, X = (
-        checks.as_key(key),
-        _lockstep(sample, listed=listed),
-        dense_rows(checks.as_array(X, "X")),
-    )
+    key, lockstep = checks.as_key(key), _lockstep(sample, listed=listed)
+    X = dense_rows(checks.as_array(X, "X"))
     checks.check_columns(X, "X", sample.plan.dim, "sample")
     if not checks.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
         raise ValueError(

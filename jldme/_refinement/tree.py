@@ -3,7 +3,7 @@
 The *score* of a join is `gap / (s1 + s2)`. The gap is the distance between the sides' means, and s1 and
 s2 are the sides' standard deviations along the line between them. Splitting a Gaussian at its mean
 gives 1.32, and splitting a uniform law gives 1.73. A split is *significant* if it scores more than that,
-after an allowance for chance, and the rows thin out between the sides.
+after an allowance for chance.
 """
 
 import functools
@@ -29,9 +29,6 @@ _ERROR = 2.1
 _ERRORS = 2.0
 # A tight group inside a wide cloud leaves no gap. It scores this multiple of the ratio of their radii.
 _CONTRAST = 0.75
-# A slice of a Gaussian's tail is thin and far out, so it scores high. To rule that out, both sides of a
-# significant split must be this many times as dense as the border between them.
-_DIP = 1.6
 
 
 @record
@@ -45,8 +42,8 @@ class Line:
 
 # `profile(places, bounds, lines)` measures every join along its line. The leaves have `places` in which
 # each node is a run, and a join's three `bounds` are where its sides begin and end. It returns the
-# sides' standard deviations, and the ratio of the sparser side's density to that of the border.
-Profile = Callable[[Array, Array, Line], tuple[Array, Array]]
+# sides' standard deviations.
+Profile = Callable[[Array, Array, Line], Array]
 
 
 def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -> Profile:
@@ -57,7 +54,7 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
     """
     residuals = jnp.where(labels[:, None] >= 0, X - cells.means[labels], 0)
 
-    def of_one(places: Array, bounds: Array, line: Line) -> tuple[Array, Array]:
+    def of_one(places: Array, bounds: Array, line: Line) -> Array:
         sides, gap = line.sides, line.gap
         inside = (bounds[:2, None] <= places[None]) & (places[None] < bounds[1:, None])
         centres = matmul(cells.means - sides.means[:1], line.direction)
@@ -70,15 +67,9 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
         deviations = jnp.minimum(deviations, sides.radius)
         if projected:
             deviations = jnp.maximum(deviations, sides.radius / X.shape[1] ** 0.5)
-        # Count the rows in three equal windows: about either mean, and about the border between them.
-        shares = deviations / as_scale(deviations.sum())
-        windows = jnp.append(ends, gap * shares[0])[:, None]
-        near = inside.any(0)[None] & (jnp.abs(along[None] - windows) < gap * shares.min() / 2)
-        first, second, border = near.sum(-1, dtype=jnp.int32).astype(X.dtype)
-        dip = jnp.minimum(first, second) / jnp.maximum(border, 1)
-        return deviations, jnp.where(border > 0, dip, jnp.inf)
+        return deviations
 
-    def profile(places: Array, bounds: Array, lines: Line) -> tuple[Array, Array]:
+    def profile(places: Array, bounds: Array, lines: Line) -> Array:
         places, made = jnp.where(labels >= 0, places[labels], -1), bounds[:, 2] > bounds[:, 0]
         # Every batch reads all rows, so it may as well be as large as they are.
         size = (len(X) + cells.means.size) // max(X.size // loops.CACHE, 1)
@@ -88,9 +79,9 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
     return profile
 
 
-def widest(places: Array, bounds: Array, lines: Line) -> tuple[Array, Array]:
-    """The profile without rows: each side is taken to be as wide as its spread, and to have a dip."""
-    return lines.sides.spread, jnp.full_like(lines.gap, jnp.inf)
+def widest(places: Array, bounds: Array, lines: Line) -> Array:
+    """The profile without rows: each side is taken to be as wide as its spread."""
+    return lines.sides.spread
 
 
 @record
@@ -114,11 +105,9 @@ def _line_between(sides: Entries) -> Line:
     return Line(direction=line / gap, gap=gap, sides=sides)
 
 
-def _score(
-    line: Line, profile: tuple[Array, Array], whole: Entries, grain: Array, joins: Array
-) -> Scores:
+def _score(line: Line, deviations: Array, whole: Entries, grain: Array, joins: Array) -> Scores:
     """The scores of one of some `joins`. `grain` is each side's radius within its leaves."""
-    sides, gap, (deviations, dip) = line.sides, line.gap, profile
+    sides, gap = line.sides, line.gap
     noise = norm(sides.radius * lax.rsqrt(sides.count))
     width, error = as_scale(deviations.sum()), _ERROR * lax.rsqrt(sides.count.min())
     contrast = jnp.where(sides.count > 1, _CONTRAST * grain[::-1] / as_scale(sides.radius), 0)
@@ -126,7 +115,7 @@ def _score(
     # it is taken off in squares. But it adds to a gap that the cells were fitted to.
     true = gap * jnp.sqrt(jnp.maximum(1 - jnp.square(noise / gap), 0))
     fitted = jnp.maximum(gap - noise, 0)
-    evidence = jnp.maximum(jnp.where(dip >= _DIP, true / width, 0), contrast.max())
+    evidence = jnp.maximum(true / width, contrast.max())
     between = fitted * jnp.sqrt((sides.weight / whole.weight).prod())
     return Scores(
         apart=jnp.maximum(fitted / width, contrast) - _ERRORS * error,
@@ -169,9 +158,9 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     start, border = forest.place[joins.heads.T]
     end = start + joins.leaves
     lines, wholes = jax.vmap(_line_between)(sides), take(joins.nodes, slice(slots, None))
-    profiles = profile(forest.place, jnp.stack([start, border, end], -1), lines)
+    deviations = profile(forest.place, jnp.stack([start, border, end], -1), lines)
     scores = jax.vmap(functools.partial(_score, joins=forest.made))(
-        lines, profiles, wholes, joins.grain[joins.children]
+        lines, deviations, wholes, joins.grain[joins.children]
     )
     # Two light sides may be far apart and yet be the inliers, which need not be one lump.
     heavy = (sides.weight.max(1) >= WHOLE * alpha) | (sides.weight.min(1) >= MOST * alpha)

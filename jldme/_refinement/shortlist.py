@@ -11,12 +11,16 @@ from jax import Array, lax
 
 from jldme._entries import Entries
 from jldme._internal import loops
-from jldme._internal.records import public_record, take
+from jldme._internal.records import public_record, record, take
+from jldme._numerics import norm
 from jldme._refinement.tree import MOST, WHOLE, Tree
 from jldme._rows.blocks import MOST_ROWS
 
 # A group weighs at least this part of alpha, so that all of them fit in the list.
 _LIGHTEST = 0.5
+# An alternative within this many of its spreads of a listed entry is left out. It would only give
+# `select` a noisier mean to pick.
+_REPEAT = 0.4
 # A part of a group is an alternative if it scores this after the allowance for chance, which a part of a
 # Gaussian seldom does.
 _DOUBT = 1.1
@@ -64,13 +68,31 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     return group, jnp.where(group, jnp.inf, jnp.where(plausible, tree.apart, -jnp.inf))
 
 
+@record
+class _Picks:
+    """The nodes `listed` so far, and the `merit` of those that are still open."""
+
+    listed: Array
+    merit: Array
+
+
 def choose_nodes(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortlist:
     """At most `longest` nodes: the groups, then the alternatives that stand apart best."""
     nodes, places = tree.nodes, jnp.arange(len(tree.parent), dtype=jnp.int32)
     group, merit = _merits(tree, alpha)
-    merits, best = lax.top_k(merit, slots)
-    fits = (merits > -jnp.inf) & (jnp.arange(slots, dtype=jnp.int32) < longest)
-    listed = jnp.zeros_like(group).at[best].set(fits)
+
+    def pick(state: _Picks) -> _Picks:
+        best = state.merit.argmax()
+        repeats = ~group & (norm(nodes.means - nodes.means[best][None]) <= _REPEAT * nodes.spread)
+        merit = jnp.where(repeats | (places == best), -jnp.inf, state.merit)
+        return _Picks(listed=state.listed | (places == best), merit=merit)
+
+    def has_room(state: _Picks) -> Array:
+        return (state.merit.max() > -jnp.inf) & (state.listed.sum(dtype=jnp.int32) < longest)
+
+    listed = loops.while_loop(
+        has_room, pick, _Picks(listed=jnp.zeros_like(group), merit=merit)
+    ).listed
     # Ties keep their order, which is the order of the joins.
     chosen = lax.top_k(listed.astype(merit.dtype), slots)[1]
     slot = jnp.where(listed, jnp.cumsum(listed, dtype=jnp.int32) - 1, -1)

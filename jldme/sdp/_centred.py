@@ -83,9 +83,7 @@ class CostProblem:
     def rows(self) -> FactoredConstraint:
         """The matrices `z_i z_i^T`."""
         centred = self.centred
-        return FactoredConstraint(
-            centred.rows[:, None], centred.squares[:, None], self.k, self.kernel
-        )
+        return FactoredConstraint(centred.rows, centred.squares[:, None], self.k, self.kernel)
 
 
 @record

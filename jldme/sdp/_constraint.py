@@ -71,12 +71,13 @@ class DiagonalConstraint:
 
 @dataclasses.dataclass(frozen=True)
 class FactoredConstraint:
-    """`B_i = factors[i].T @ factors[i]` for `(n, r, m)` factors, in the Ky Fan k-norm.
+    """`B_i = sum v v^T` over r vectors v for each index i, in the Ky Fan k-norm.
 
-    `squares` are the factors' squared lengths, `(n, r)`.
+    `vectors` is `(n r, m)`, index by index, and `squares` are their squared lengths, as `(n, r)`. With a
+    third axis, XLA would keep a second copy of the rows.
     """
 
-    factors: Array
+    vectors: Array
     squares: Array
     k: int | Array
     kernel: Kernel
@@ -86,24 +87,26 @@ class FactoredConstraint:
         return self.squares.sum(-1) / jnp.asarray(self.k, self.squares.dtype)
 
     def first_guess(self, key: Array) -> Array:
-        return self.kernel.first_guess(key, self.factors.dtype)
+        return self.kernel.first_guess(key, self.vectors.dtype)
 
     def respond(
-        self, key: Any, weights: Array, guess: Array, places: Array | slice = slice(None)
+        self, key: Any, weights: Array, guess: Array, places: Array | None = None
     ) -> Response:
-        """The weights are on the indices at `places`, and all indices are scored.
+        """The weights are on all indices or, if r is 1, on those at `places`. All indices are scored.
 
         The key may be `None` if the kernel takes no Lanczos steps.
         """
-        kernel, repeated = self.kernel, jnp.repeat(weights, self.factors.shape[1])
-        gain = second_moment(self.factors[places].reshape(-1, kernel.dim), repeated, kernel.dense)
-        trace = matmul(repeated, self.squares[places].ravel())
+        kernel, repeated = self.kernel, jnp.repeat(weights, self.squares.shape[1])
+        weighted = slice(None) if places is None else places
+        gain = second_moment(self.vectors[weighted], repeated, kernel.dense)
+        trace = matmul(repeated, self.squares.ravel()[weighted])
         key, sketch_key = jax.random.split(key) if kernel.estimates else (key, None)
         projection, guess = kernel.project(key, gain, self.k, guess, trace)
         W = explicit(projection, self.k)
         coordinates, scores = self._coordinates_and_scores(W)
         if sketch_key is not None:
-            scores = kernel.inner_products(sketch_key, gain, projection, self.factors)
+            factors = self.vectors.reshape(*self.squares.shape, -1)
+            scores = kernel.inner_products(sketch_key, gain, projection, factors)
         return Response(
             matrix=W,
             scores=scores,
@@ -120,7 +123,7 @@ class FactoredConstraint:
         return self._coordinates_and_scores(matrix)[1]
 
     def _coordinates_and_scores(self, matrix: FactoredMatrix) -> tuple[Array, Array]:
-        coordinates = matmul(self.factors.reshape(-1, self.kernel.dim), matrix.vectors)
+        coordinates = matmul(self.vectors, matrix.vectors)
         forms = quadratic_forms(matrix, coordinates, self.squares.ravel())
         return coordinates, forms.reshape(self.squares.shape).sum(-1)
 

@@ -68,7 +68,8 @@ def _constraint(
     factors: Array, k: int | Array, static_k: int | None, config: Config
 ) -> FactoredConstraint:
     kernel = choose_kernel(factors.shape[1], static_k, config.dense_limit, "certified")
-    return FactoredConstraint(factors.swapaxes(1, 2), jnp.square(factors).sum(1), k, kernel)
+    vectors = factors.swapaxes(1, 2).reshape(-1, kernel.dim)
+    return FactoredConstraint(vectors, jnp.square(factors).sum(1), k, kernel)
 
 
 def normalise(

@@ -70,7 +70,8 @@ def capped_packing(
     entries, traces = A.entries, side.squares.sum(-1)
     k = jnp.asarray(side.k).astype(entries.dtype)
     # No feasible weight is larger, so the sizes of the matrices do not set the step.
-    caps = 1 / as_scale(jnp.maximum(entries, traces / jnp.maximum(k, min(side.factors.shape[1:]))))
+    rank = min(side.squares.shape[1], side.kernel.dim)
+    caps = 1 / as_scale(jnp.maximum(entries, traces / jnp.maximum(k, rank)))
     first = (
         caps / jnp.maximum(matmul(caps, traces) / k, 1)
         if start is None

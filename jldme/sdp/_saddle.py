@@ -99,7 +99,7 @@ def saddle_point(
         t, last = state.t + 1, state.reply
         trial = blend(state.average, last.move, t)
         beta = COOLING * (t * side.k).astype(trial.dtype) / as_scale(last.norm)
-        places, weights = subsample(t, beta * trial) if subsample else (slice(None), beta * trial)
+        places, weights = subsample(t, beta * trial) if subsample else (None, beta * trial)
         own = None if key is None else jax.random.fold_in(key, t)
         response = side.respond(own, weights, state.guess, places)
         now = Iteration(t=t, move=last.move, trial=trial, beta=beta, response=response)

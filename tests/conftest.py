@@ -6,6 +6,9 @@ import subprocess
 import sys
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker has one core, on which the threads of BLAS and OpenMP would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Compiling is most of the suite's time. Direct calls set their own options over these.
 QUICK = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -32,19 +35,19 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 1)
 gc.set_threshold(100_000)
 
-SLOW_FILES = {
+LONGEST_FILES = [
     f"test_{name}"
     for name in (
-        "certificate",
+        "invariance",
         "docs",
         "guarantee",
+        "sparse",
+        "sizes",
         "modes",
         "sharding",
-        "sizes",
-        "sparse",
-        "transforms",
+        "sklearn",
     )
-}
+]
 
 
 def pytest_addoption(parser):
@@ -52,12 +55,12 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """xdist would start with the files of most tests, and leave a slow one to run alone at the end."""
+    """xdist would start with the files of most tests, and leave a long one to run alone at the end."""
     config.option.loadscopereorder = False
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
 
 
 @pytest.fixture(scope="session", autouse=True)

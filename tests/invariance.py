@@ -4,6 +4,7 @@ The honest rows come first until a change permutes them, and their share is exac
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 from scipy import sparse
@@ -26,12 +27,12 @@ class Case:
     def honest(self):
         return self.X[self.group == 0]
 
-    @property
+    @functools.cached_property
     def offsets(self):
         """Taken from one honest row, since even a float64 mean would round at the size of 1e30."""
         return np.float64(self.honest) - self.honest[0]
 
-    @property
+    @functools.cached_property
     def sigma(self):
         rows = self.offsets - self.offsets.mean(0)
         return np.linalg.norm(rows, 2) / len(rows) ** 0.5
@@ -126,14 +127,17 @@ CHANGES = {
 }
 
 
+@functools.lru_cache(4)
 def cases(seed, n, d, alpha):
-    """Each change's name, and its case."""
+    """Each change's name, and its case. Several forms share them."""
+    named = []
     for i, (name, changes) in enumerate(CHANGES.items()):
         rng = np.random.default_rng([seed, i])
         case = groups(rng, n, d, alpha)
         for change in changes:
             case = change(rng, case)
-        yield name, case
+        named.append((name, case))
+    return named
 
 
 class Store:

@@ -14,6 +14,8 @@ import jldme
 from jldme import Status, linalg
 from jldme.datasets import ATTACKS, contaminated
 
+pytestmark = pytest.mark.slow
+
 KEY = np.zeros(2, np.uint32)
 
 

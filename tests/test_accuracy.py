@@ -98,6 +98,7 @@ def test_one_gaussian_gives_one_entry(key):
     np.testing.assert_allclose(found.means[0], X.mean(0), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_group_in_a_wide_background_is_never_lost():
     for seed in range(100):
         rng = np.random.default_rng(seed)

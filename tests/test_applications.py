@@ -131,6 +131,7 @@ def test_plot_keeps_the_entries_apart(data, found):
     assert len(circles) == 10 and gaps.min() >= 2 * circles[-1].radius
 
 
+@pytest.mark.slow
 def test_cores_of_a_few_rows_do_not_spoil_the_pick():
     """Such a core is tighter than its group by chance. If it were listed, three rows would pick it."""
     errors = []

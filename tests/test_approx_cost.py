@@ -51,6 +51,7 @@ def test_the_iteration_limit_is_for_the_whole_search(key):
     assert result.status == Status.ITERATION_LIMIT and result.iterations == 10
 
 
+@pytest.mark.slow
 def test_matrix_free_against_dense(key):
     data = jldme.datasets.contaminated(0, 600, 150, 0.25, attack="camouflage")
     arguments = key, data.X, 8 / 600, data.mean, 4

@@ -58,6 +58,7 @@ def test_against_all_subsets_of_a_dozen_rows():
     assert 0.9 < max(ratios) <= 1 and np.median(ratios) > 0.2 and refuted > 10
 
 
+@pytest.mark.slow
 def test_the_adversary_finds_no_false_radius():
     runs = adversary.hunt(adversary.Target(2000, 16, 0.1, victim="certificate"), 40, seed=0)
     assert 0.8 < max(run.error for run in runs) <= 1
@@ -87,6 +88,7 @@ def test_drawn_references_keep_their_promise(key, far):
     assert np.mean(1 + nearest > promise.square) <= 0.01 and promise.square < 2.5
 
 
+@pytest.mark.slow
 def test_the_metric_finds_what_lengths_hide(key):
     """Light groups lie among the honest rows' own lengths, so only directions tell them apart."""
     rng, d = np.random.default_rng(0), 1600
@@ -132,6 +134,7 @@ def test_rounding_to_float32_is_allowed_for(key):
     assert np.linalg.norm(X[0] - np.float32(1000.1)) <= result.radius < 0.01
 
 
+@pytest.mark.slow
 def test_blocks_under_vmap_and_from_a_file(key, monkeypatch, tmp_path):
     monkeypatch.setattr(padding, "_USUAL_BLOCK", 1)
     data = contaminated(0, 4999, 3, 0.5)

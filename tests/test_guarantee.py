@@ -90,6 +90,7 @@ def test_the_list_holds_the_honest_mean(kernel, exploit):
     [("sketched", False), ("traced", False), ("trace", True), ("sketched", True)],
     ids=["jit", "jit with a traced alpha", "lockstep by traces", "lockstep with a solver"],
 )
+@pytest.mark.slow
 def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, lockstep):
     """In lockstep each member meets another exploit, so that their loops end at different times."""
     (alpha, d, traced), count = KERNELS[name], len(exploits.AGAINST_THE_SEARCH)
@@ -112,6 +113,7 @@ def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, locks
 
 
 @attacks
+@pytest.mark.slow
 def test_the_default_is_never_much_worse_than_the_papers_route(exploit):
     alpha, d, _ = KERNELS["dense"]
     for seed in range(10, 13):
@@ -124,6 +126,7 @@ def test_the_default_is_never_much_worse_than_the_papers_route(exploit):
 
 
 @pytest.mark.parametrize("far", [1e3, 1e6, 1e9, 1e30])
+@pytest.mark.slow
 def test_a_long_list_at_any_distance(far):
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -132,6 +135,7 @@ def test_a_long_list_at_any_distance(far):
 
 
 @pytest.mark.parametrize("apart", [1e-4, 0.01, 0.1, 0.25])
+@pytest.mark.slow
 def test_needless_groups_do_not_crowd_out_the_honest_core(key, apart):
     X = np.float32(exploits.crowded_list(apart))
     sigma = np.linalg.norm(X[:199] - X[:199].mean(0), 2) / 199**0.5
@@ -148,6 +152,7 @@ ORDERS = {
 
 @pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
 @pytest.mark.parametrize("honest", [101, 200, 20_000], ids=["padded", "whole", "sampled"])
+@pytest.mark.slow
 def test_the_order_and_number_of_rows_hide_nothing(order, honest):
     """The largest is passed in several blocks, some of which hold no honest row."""
     for seed in range(3):
@@ -158,6 +163,7 @@ def test_the_order_and_number_of_rows_hide_nothing(order, honest):
         assert error(found, 0.2) <= 0.1
 
 
+@pytest.mark.slow
 def test_rare_far_honest_rows_do_not_mislead_the_sample():
     """They hold all the variance, so a sample that meets one has a far larger sigma."""
     for seed in range(10):

@@ -71,7 +71,15 @@ FORMS = {
     "wide tree": Form(*WIDE, as_tree),
     "streamed": Form(*TALL, invariance.Store),
 }
-forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+# These forms need no program that other tests do not compile anyway.
+QUICK = "tall", "tree", "streamed"
+forms = pytest.mark.parametrize(
+    "form",
+    [
+        pytest.param(form, id=name, marks=() if name in QUICK else pytest.mark.slow)
+        for name, form in FORMS.items()
+    ],
+)
 
 
 def failures(cases, holds):
@@ -129,6 +137,7 @@ def test_a_certificate_is_true(form):
 
 
 @pytest.mark.parametrize("alpha", [WIDE[2], MAJORITY])
+@pytest.mark.slow
 def test_the_aggregator(alpha):
     aggregate = robust_aggregate(alpha, key=jax.random.key(SEED))
 

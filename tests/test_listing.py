@@ -155,6 +155,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+@pytest.mark.slow
 def test_groups_that_stand_apart_get_one_label(shape):
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -178,6 +179,7 @@ def test_a_class_of_tighter_clusters_is_listed_whole_and_in_parts():
 
 
 @pytest.mark.parametrize("lumps", [6, 8])
+@pytest.mark.slow
 def test_the_lumps_of_a_class_do_not_crowd_out_its_mean(lumps):
     """Each lump is too light for a group, and over 2.4 from its class's mean. There are five slots."""
     for seed in range(5):

@@ -106,6 +106,7 @@ def in_shard_map(call, axes=("sets",)):
 
 
 @calls
+@pytest.mark.slow
 def test_strict_modes_and_serialisation(call, X):
     with strictly():
         exported = jax.export.export(jax.jit(call))(jax.random.PRNGKey(0), X)
@@ -113,6 +114,7 @@ def test_strict_modes_and_serialisation(call, X):
 
 
 @calls
+@pytest.mark.slow
 def test_shard_map_with_its_checks(call, key, X):
     """The checks raise on any loop whose state changes the axes that it varies over."""
     sharded = jax.eval_shape(in_shard_map(call), key, X[None])
@@ -120,6 +122,7 @@ def test_shard_map_with_its_checks(call, key, X):
     chex.assert_trees_all_equal_shapes_and_dtypes(each, jax.eval_shape(call, key, X))
 
 
+@pytest.mark.slow
 def test_the_modes_leave_the_answer_as_it_is(key, X):
     program = jax.jit(listed)
     with jax.transfer_guard("disallow"):

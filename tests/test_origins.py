@@ -78,6 +78,7 @@ def test_a_group_that_rounding_hides_is_not_a_success(shape, hold):
     assert Status.BLURRED in statuses
 
 
+@pytest.mark.slow
 def test_planted_sets_from_a_blurred_list_come_with_the_warning(key):
     shape, hold = FORMS["sparse"]
     X = hold(along_the_edges(np.random.default_rng(0), shape, 300).X)
@@ -86,6 +87,7 @@ def test_planted_sets_from_a_blurred_list_come_with_the_warning(key):
     assert found.status == Status.BLURRED
 
 
+@pytest.mark.slow
 def test_hostile_workers_cannot_force_a_safe_step_by_blurring_themselves(key):
     case = along_the_edges(np.random.default_rng(0), FORMS["span"][0], 300)
     X = np.where(
@@ -98,6 +100,7 @@ def test_hostile_workers_cannot_force_a_safe_step_by_blurring_themselves(key):
     assert Case(X, case.group - 4).distances(step) < Case(X, case.group - 4).sigma
 
 
+@pytest.mark.slow
 def test_an_adversary_that_chooses_the_rounding_stays_within_the_bound():
     runs = adversary.hunt(adversary.Target(*FORMS["span"][0], rounding=True), 60, seed=0)
     assert max(run.score for run in runs) <= 1.5 and sum(run.status > 0 for run in runs) <= 6

@@ -172,6 +172,7 @@ def test_parts_are_stored_with_the_settings():
     assert pickle.loads(pickle.dumps(OWN)) == OWN != Config()
 
 
+@pytest.mark.slow
 def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
     data, config = contaminated(0, 40, 71, 0.7, attack="close_mixture"), Config(route="printed")
     program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.7, config=config))

@@ -75,6 +75,7 @@ def test_the_error_grows_as_the_root_of_the_lead():
         assert 0.999 <= error / (eps / (1 - 2 * eps)) ** 0.5 <= 2.001
 
 
+@pytest.mark.slow
 def test_the_adversary_stays_within_the_bound():
     runs = adversary.hunt(adversary.Target(2000, 16, 0.8, victim="mean"), 100, seed=0)
     assert max(run.error for run in runs) <= 2.5

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[1] / "docs" / "examples" / "distributed.py"
 ON_FOUR_DEVICES = r"""
 import jax, jldme, math, re

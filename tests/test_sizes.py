@@ -39,6 +39,7 @@ def two_groups(n, d=4):
     return X + np.float32(50) * (np.arange(n) % 3 == 0)[:, None]
 
 
+@pytest.mark.slow
 def test_new_sizes_compile_nothing(caplog):
     def use(n):
         model = ListDecoder(0.3, random_state=0).fit(two_groups(n))
@@ -54,6 +55,7 @@ def test_new_sizes_compile_nothing(caplog):
     assert later == []
 
 
+@pytest.mark.slow
 def test_the_search_does_not_depend_on_n(key, caplog):
     jldme.output_list(key, two_groups(700), 0.3)
     with compilations(caplog) as names:
@@ -78,6 +80,7 @@ def test_padding_never_counts(key, n):
 
 
 @pytest.mark.parametrize("n", [333, 1500])
+@pytest.mark.slow
 def test_a_direct_call_agrees_with_jit(key, n):
     def call(key, X):
         return jldme.output_list(key, X, 0.3)
@@ -89,6 +92,7 @@ def test_a_direct_call_agrees_with_jit(key, n):
     chex.assert_trees_all_close(direct, jitted, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
     def mappings():
         if not os.path.exists("/proc/self/maps"):
@@ -108,6 +112,7 @@ def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
     assert names == []
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_every_program_on_disk(tmp_path):
     page = (Path(__file__).parents[1] / "docs" / "transformations.md").read_text()
     settings = "\n".join(line for line in page.splitlines() if line.startswith("jax.config"))
@@ -136,6 +141,7 @@ def test_blocks_hold_every_row_once_and_little_padding():
         assert n <= blocks.count * blocks.size <= max(1.26 * n, min(2 * n, 2**23 / d))
 
 
+@pytest.mark.slow
 def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
     n, light = 2**24 + 2**21, 2**20
     X = np.lib.format.open_memmap(tmp_path / "rows.npy", "w+", np.float16, (n, 1))
@@ -223,6 +229,7 @@ def test_few_rows_of_many_columns(key):
 @pytest.mark.parametrize(
     ("shape", "most"), [((20, 1_000_000), 3), ((4000, 16_000), 3), ((4_000_000, 64), 0.3)]
 )
+@pytest.mark.slow
 def test_scratch_memory(key, shape, most):
     program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.25))
     executable = program.lower(key, jax.ShapeDtypeStruct(shape, jnp.float32)).compile()

@@ -76,6 +76,7 @@ def test_a_list_from_64_bit_mode_is_right_or_refused_without_it(key, data):
     assert (shifted.transform(far).argmin(1) == shifted.labels_)[data.inlier].all()
 
 
+@pytest.mark.slow
 def test_conventions():
     results = check_estimator(ListDecoder(), on_fail=None, on_skip=None)
     assert len(results) > 30

@@ -106,6 +106,7 @@ def test_neither_scale_nor_garbage_matters(key, texts, scale):
     assert np.isfinite(found.means).all() and (jldme.assign(found, X)[honest] >= 0).all()
 
 
+@pytest.mark.slow
 def test_full_columns_far_from_zero_do_no_harm(key, texts):
     X, honest = texts[0].tolil(), texts[1]
     X[:, -6:] = 1e4 * np.arange(1, 7) + np.random.default_rng(0).normal(0, 0.3, (N, 6))
@@ -154,6 +155,7 @@ def test_a_filter_that_is_cut_short_says_so(key, monkeypatch):
     assert found.status == jldme.Status.ITERATION_LIMIT and found.size > 0
 
 
+@pytest.mark.slow
 def test_jit_and_vmap(key, texts):
     X, (mean, sigma) = texts[0], sparse_data.mean_and_sigma(texts[0][texts[1]])
 
@@ -166,6 +168,7 @@ def test_jit_and_vmap(key, texts):
     assert (adversary.distances(found.means[:2], mean).min(1) < 0.1 * sigma).all()
 
 
+@pytest.mark.slow
 def test_no_array_grows_as_rows_times_columns(key):
     n, count = 1_000_000, 10_000_000
 
@@ -200,6 +203,7 @@ def test_no_key_is_used_twice(texts):
     assert shapes.unaccounted.shape == (N,)
 
 
+@pytest.mark.slow
 def test_the_estimator(texts):
     X, honest = texts
     model = ListDecoder(ALPHA, random_state=0).fit(X)
@@ -211,6 +215,7 @@ def test_the_estimator(texts):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_certificate_is_true_and_tight(key, seed):
     X, mean = attacked(seed)
     means, sigma = np.array(jldme.output_list(key, X, ALPHA).means), 1.001

@@ -58,6 +58,7 @@ def test_the_paper_route(key, attack):
     assert data.error(found.means) <= 1 / 0.25**0.5
 
 
+@pytest.mark.slow
 def test_interleaved_groups_get_tight_cores_of_half_a_unit(key):
     groups, rng = 500, np.random.default_rng(0)
     centres = 20 * rng.standard_normal((groups, 16))

@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from jldme import linalg
 
@@ -24,6 +25,7 @@ for call in (
 """
 
 
+@pytest.mark.slow
 def test_calls_from_four_threads_end_and_agree():
     assert subprocess.run([sys.executable, "-c", CALLS], timeout=200).returncode == 0
 

@@ -1,3 +1,4 @@
+import gc
 import re
 import subprocess
 import sys
@@ -102,8 +103,11 @@ def test_debugging_modes(key):
     data = jldme.datasets.contaminated(0, 3000, 96, 0.2)
     with jax.debug_nans(True):
         assert data.error(jldme.output_list(key, data.X, 0.2).means) <= 0.05
+    # The check collects garbage after every inner trace. This spares it the objects of earlier tests.
+    gc.freeze()
     with jax.checking_leaks():
         jax.eval_shape(lambda X: jldme.output_list(key, X, 0.3), data.X)
+    gc.unfreeze()
 
 
 def test_derivatives_are_refused_unless_stopped(key, data):

@@ -19,6 +19,7 @@ def test_a_tree_is_decoded_as_its_matrix(key, data, found):
     np.testing.assert_array_equal(jldme.tree.assign(listed, tree), jldme.assign(found, data.X))
 
 
+@pytest.mark.slow
 def test_mixed_types_under_jit_vmap_and_scan(key):
     rng = np.random.default_rng(0)
     centres = 30 * np.arange(3)[np.arange(30) % 3]

@@ -12,6 +12,8 @@ from jldme._numerics import divide, norm
 SPREAD_FAILURE = 1e-3
 # The mean or spread of a random draw is seldom more than this many standard errors from the truth.
 STANDARD_ERRORS = 2.0
+# A group reaches at least this many spreads beyond its radius, for rows that it has not seen.
+TAIL = 4.0
 # Repeated rows lie exactly at the reach of a join, and rounding must not put them beyond it.
 _MARGIN = 1.001
 

@@ -5,22 +5,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._candidates import Candidates, pack
-from jldme._entries import SPREAD_FAILURE
+from jldme._entries import SPREAD_FAILURE, TAIL
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, gaussian, matmul, norm
 from jldme._reductions.origins import AboutOrigins, Origins, from_origin, nearest_origins
 from jldme._refinement.cells import GROWTH, MOST_STEPS
-from jldme._refinement.measure import TAIL
 from jldme._refinement.moments import LANCZOS_STEPS, deviations
 from jldme._rows.dense import Dense
 from jldme._rows.sparse import Offsets, Sparse
 from jldme._weights import cheapest, quantile
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._operator import Operator
-
-# An entry comes back from the subspace within this many epsilons of its distance from its origin.
-_ROUNDING = 256
 
 
 @record
@@ -32,7 +28,7 @@ class Lifted:
 
     def means(self, origins: Array) -> tuple[Array, Array]:
         """`(capacity, d)` means, and how far rounding may have moved each."""
-        return from_origin(origins[self.home], self.offsets, _ROUNDING)
+        return from_origin(origins[self.home], self.offsets)
 
 
 def lifted(found: Candidates, tree: Origins, points: Array, basis: Array) -> Lifted:

@@ -31,6 +31,9 @@ FAR = 32.0
 # An origin for sparse rows keeps the probe's values that exceed so many of its radii. A row within that
 # many radii of the probe cannot be zero there.
 _SHARED = 2.0
+# An offset comes back from a change of basis within this many epsilons of its length. Rows of equal
+# values round worst, by up to 600, since their errors do not cancel.
+_ROUNDING = 2048
 
 
 @record
@@ -166,14 +169,11 @@ def is_blurred(balls: Balls, tree: Origins, points: Array, edges: Array, offsets
     return (in_sums + in_products > balls.radii / 2).any() | collapsed.any()
 
 
-def from_origin(origins: Array, offsets: Array, epsilons: float) -> tuple[Array, Array]:
-    """The points `origins + offsets`, and how far rounding may have moved each.
-
-    The offsets have come through a change of basis, and err by so many epsilons of their length.
-    """
+def from_origin(origins: Array, offsets: Array) -> tuple[Array, Array]:
+    """The points `origins + offsets`, and how far rounding may have moved each."""
     points, eps = origins + offsets, jnp.finfo(offsets.dtype).eps
     in_the_sum = norm(jnp.minimum(eps * jnp.abs(points), jnp.abs(offsets)))
-    return points, norm(epsilons * eps * offsets) + in_the_sum
+    return points, norm(_ROUNDING * eps * offsets) + in_the_sum
 
 
 def nearest_origins(tree: Origins, points: Array, means: Array) -> Array:

@@ -30,9 +30,6 @@ _NARROWEST = 64
 _SAVING = 4
 # It costs n^2 d, and the search about this many times n d for each unit of budget.
 _SEARCH_COST = 200
-# A point comes back from the span within this many epsilons of its length there. Rows of equal
-# values round worst, by up to 600, since their errors do not cancel.
-_ROUNDING = 2048
 # The Gram matrix is computed in so many panels of rows, of at most so many rows each.
 _PANELS, _WIDEST_PANEL = 8, 256
 # Each row gets a column of its own, with an entry of so many epsilons. That bounds the condition number
@@ -292,7 +289,7 @@ def lift(frame: Frame, X: Array, coordinates: Array) -> tuple[Array, Array]:
     scales = as_scale(jnp.abs(coordinates).max(-1, keepdims=True))
     scaled = coordinates[:, : len(span.lower)] / scales
     offsets = scales * _points_at(scaled, span.lower, _vectors(span.panels))[:, : X.shape[1]]
-    return origins.from_origin(X[frame.places[home]], offsets, _ROUNDING)
+    return origins.from_origin(X[frame.places[home]], offsets)
 
 
 def lift_list(frame: Frame, X: Array, found: Candidates) -> Candidates:

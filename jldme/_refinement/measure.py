@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._entries import SPREAD_FAILURE, Entries, join
+from jldme._entries import SPREAD_FAILURE, TAIL, Entries, join
 from jldme._internal import loops
 from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, gaussian
@@ -23,8 +23,6 @@ from jldme._rows.tiles import tile
 # The filter drops rows only from an entry that weighs this many times alpha. A lighter one may be just
 # the honest rows.
 _SURPLUS = 1.01
-# A group reaches at least this many spreads beyond its radius, for rows that it has not seen.
-TAIL = 4.0
 
 
 @record

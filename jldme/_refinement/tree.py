@@ -13,20 +13,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._entries import Entries
+from jldme._entries import STANDARD_ERRORS, Entries
 from jldme._internal import loops
 from jldme._internal.records import record, take
 from jldme._numerics import as_scale, matmul, norm, total
 from jldme._refinement.joins import joined
 
-# A node that weighs less than these parts of alpha is unlikely to be all honest rows, and cannot be.
+# A node below the first part of alpha is unlikely to hold all honest rows. One below the second does
+# not.
 WHOLE, MOST = 0.8, 0.6
 # The score of a uniform law's halves, `sqrt(3)`. A higher one needs a dip in the density between them.
 _UNIFORM = 1.73
 # A score's standard error is about `2.1 / sqrt(m)`, for m rows on the smaller side.
 _ERROR = 2.1
-# The score that ranks alternatives is lowered by this many standard errors.
-_ERRORS = 2.0
 # A tight group inside a wide cloud leaves no gap. It scores this multiple of the ratio of their radii.
 _CONTRAST = 0.75
 
@@ -117,12 +116,12 @@ def _score(line: Line, deviations: Array, whole: Entries, grain: Array, joins: A
     fitted = jnp.maximum(gap - noise, 0)
     evidence = jnp.maximum(true / width, contrast.max())
     between = fitted * jnp.sqrt((sides.weight / whole.weight).prod())
+    # One false split would break up a group. So the allowance is the largest error that is expected
+    # among all joins, `sqrt(2 log joins)` standard errors.
+    allowance = error * jnp.sqrt(2 * jnp.log(joins.astype(gap.dtype) + 1))
     return Scores(
-        apart=jnp.maximum(fitted / width, contrast) - _ERRORS * error,
-        # One false split would break up a group. So the allowance is the largest error that is
-        # expected among all joins, `sqrt(2 log joins)` standard errors.
-        significant=evidence - error * jnp.sqrt(2 * jnp.log(joins.astype(gap.dtype) + 1))
-        > _UNIFORM,
+        apart=jnp.maximum(fitted / width, contrast) - STANDARD_ERRORS * error,
+        significant=evidence - allowance > _UNIFORM,
         elongation=between / as_scale(whole.radius / len(line.direction) ** 0.5),
     )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._candidates import Candidates
-from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, Entries
+from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, TAIL, Entries
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul, norm, total
@@ -21,8 +21,8 @@ from jldme.linalg._power import power_method
 _POWER_STEPS = 12
 # Half a unit, less what rounding and a solver's tolerance may take from it.
 _LEAST_MASS = 0.47
-# A core's reach is `1.5 radius + 4 spread`, which holds nearly all of a group whose tail is unknown.
-_REACH_RADII, _REACH_SPREADS = 1.5, 4.0
+# A core may be only the inner part of a group, so its reach counts its radius with this factor.
+_REACH_RADII = 1.5
 
 
 @record
@@ -109,7 +109,7 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
             radius=radius,
             spread=spread,
             bound=bound,
-            reach=_REACH_RADII * radius + _REACH_SPREADS * spread,
+            reach=_REACH_RADII * radius + TAIL * spread,
         )
 
     rounds = (cores.mass != 0).sum(dtype=jnp.int32)

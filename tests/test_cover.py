@@ -133,6 +133,16 @@ def test_a_light_alternative_that_no_core_would_miss_gives_way():
     np.testing.assert_array_equal(gaps(cores, after).min(1), np.arange(19) >= 1)
 
 
+@pytest.mark.parametrize(("weight", "stays"), [(ALPHA, True), (ALPHA / 2, False)])
+def test_a_core_of_less_than_a_unit_does_not_evict_the_heavy_entry_in_its_range(weight, stays):
+    """The list is crowded, and every other slot goes to an anchor."""
+    means = np.c_[100.0 * np.arange(SLOTS), np.zeros(SLOTS)]
+    cores = entries(means, np.r_[0.012, np.full(SLOTS - 1, 0.052)], 0.1)
+    listed = np.vstack([[0, 3], np.full((SLOTS - 1, 2), -1e4)])
+    after = covered(entries(listed, weight, 3), np.zeros(SLOTS, bool), cores)
+    np.testing.assert_array_equal(gaps(cores, after).min(1), np.r_[3 * stays, np.zeros(SLOTS - 1)])
+
+
 @pytest.mark.parametrize("width", [1, 5])
 def test_a_core_is_listed_beside_a_group_only_if_that_is_much_wider(width):
     cores, means = lone_cores(10, 1.5)

@@ -208,9 +208,14 @@ def _phase_two(
         # A group labels rows, so the cores of a heavy group must not crowd it out. Nor must the lumps
         # of a class crowd out its mean, and those lie within about two radii of it.
         needed_group = tolerable | in_range | (distance <= _RADII * entries.radius)
-        # An alternative that is heavy enough to be all the honest rows may be the mean of a class.
-        alike = entries.spread[state.nearest.slot[j]] <= _WIDER * _variation(cores)[j]
-        needed_alternative = tolerable & alike & (entries.weight >= WHOLE * alpha)
+        # An alternative that is heavy enough to be all the honest rows may be the mean of a class. It
+        # stays if the core has an entry that is as good. It also stays if it is the core's own entry,
+        # within its range: such a core has less than a unit of rows, and may be one lump of that class.
+        slot = state.nearest.slot[j]
+        alike = entries.spread[slot] <= _WIDER * _variation(cores)[j]
+        own = (jnp.arange(len(state.group), dtype=slot.dtype) == slot) & (distance <= ranges[j])
+        heavy = entries.weight >= WHOLE * alpha
+        needed_alternative = heavy & jnp.where(tolerable, alike, own)
         return jnp.where(state.group, needed_group, needed_alternative)
 
     def visit_farthest(state: _Covering) -> _Covering:

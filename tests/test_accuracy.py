@@ -108,6 +108,7 @@ def test_a_group_in_a_wide_background_is_never_lost():
         assert np.linalg.norm(means - good.mean(0), axis=1).min() <= 1 / 0.1**0.5
 
 
+@pytest.mark.slow
 def test_digits(key):
     digits, labels = load_digits(return_X_y=True)
     X = np.vstack([digits, np.random.default_rng(0).uniform(0, 16, digits.shape)])

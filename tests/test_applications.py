@@ -48,6 +48,7 @@ def test_an_empty_list_explains_nothing(data, found):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 18, 31])
+@pytest.mark.slow
 def test_each_component_gets_one_entry_and_one_label(seed):
     weights, widths = (
         [0.3, 0.25, 0.2, 0.1, 0.05, 0.03, 0.02],

@@ -78,6 +78,7 @@ def test_repeats(key, data):
 
 
 @pytest.mark.parametrize(("n", "d", "alpha"), [(333, 1, 0.37), (30, 70, 1.0)])
+@pytest.mark.slow
 def test_odd_shapes(key, n, d, alpha):
     data = jldme.datasets.contaminated(0, n, d, alpha)
     assert data.error(means_of(key, data.X, alpha)) <= 0.2
@@ -110,6 +111,7 @@ def x64():
     jax.config.update("jax_enable_x64", before)
 
 
+@pytest.mark.slow
 def test_64_bit_mode(key, data, x64):
     for scale, offset in ((1, 1e9), (1e200, 0), (1e-200, 0)):
         means = means_of(key, data.X.astype(float) * scale + offset)
@@ -238,6 +240,7 @@ def test_a_store_is_streamed_at_every_entry_point(key, data, tmp_path):
         assert 0 < store.largest <= len(X) / 2
 
 
+@pytest.mark.slow
 def test_an_alpha_that_rounds_above_one(key, data):
     assert jldme.output_list(key, data.X[:30, :2], sum([1 / 9] * 9)).status == 0
     draw = jax.jit(lambda alpha: jldme.stages.draw_sample(key, data.X, alpha).budget.sum())

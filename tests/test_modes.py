@@ -145,6 +145,7 @@ def test_a_direct_call_makes_no_implicit_transfer(key, data, found):
     assert (labels[data.inlier] == pick).all()
 
 
+@pytest.mark.slow
 def test_no_other_function_makes_an_implicit_transfer(key, data):
     X = jnp.asarray(data.X)
     A, row, factors, tree = X[:16] + X[:16].T, X[0], X[:9, :, None], {"X": X, "flag": X > 0}

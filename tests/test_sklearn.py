@@ -61,6 +61,7 @@ def test_bfloat16(data, place):
     assert (model.transform(X).argmin(1) == model.labels_)[data.inlier].all()
 
 
+@pytest.mark.slow
 def test_a_list_from_64_bit_mode_is_right_or_refused_without_it(key, data):
     near, far = data.X.astype(float), data.X.astype(float) + 1.7e9
     with jax.enable_x64(True):

@@ -191,6 +191,7 @@ def test_no_array_grows_as_rows_times_columns(key):
     assert "stablehlo" in traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
 
 
+@pytest.mark.slow
 def test_no_key_is_used_twice(texts):
     def both(key, X):
         first, second = jax.random.split(key)
@@ -229,6 +230,7 @@ def test_a_certificate_is_true_and_tight(key, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_one_mean(key, seed):
     genes = np.random.default_rng(seed).random((1 + adversary.GANGS, adversary.GENES))
     X, mean = sparse_data.from_genes(genes, seed, N, N, 0.8)

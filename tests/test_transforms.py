@@ -55,6 +55,7 @@ def test_traced_alphas_and_bad_members(key, data):
     assert jldme.pool(lists).status == Status.SUCCESS
 
 
+@pytest.mark.slow
 def test_lockstep_vmap_and_progress(key, data, capfd):
     config = Config(vectorize=True, progress=True)
     lists = jax.vmap(lambda k: jldme.output_list(k, data.X, 0.1, config=config))(
@@ -99,6 +100,7 @@ def test_lockstep_is_the_default_on_accelerators(key, platform, vectorize, locks
     assert ("7x400x3xf32" in traced.lower(lowering_platforms=(platform,)).as_text()) == lockstep
 
 
+@pytest.mark.slow
 def test_debugging_modes(key):
     data = jldme.datasets.contaminated(0, 3000, 96, 0.2)
     with jax.debug_nans(True):

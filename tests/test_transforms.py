@@ -107,9 +107,11 @@ def test_debugging_modes(key):
         assert data.error(jldme.output_list(key, data.X, 0.2).means) <= 0.05
     # The check collects garbage after every inner trace. This spares it the objects of earlier tests.
     gc.freeze()
-    with jax.checking_leaks():
-        jax.eval_shape(lambda X: jldme.output_list(key, X, 0.3), data.X)
-    gc.unfreeze()
+    try:
+        with jax.checking_leaks():
+            jax.eval_shape(lambda X: jldme.output_list(key, X, 0.3), data.X)
+    finally:
+        gc.unfreeze()
 
 
 def test_derivatives_are_refused_unless_stopped(key, data):

@@ -211,9 +211,10 @@ def about_origins(key: Array, X: Sparse, units: int) -> AboutOrigins:
     in each of its columns.
     """
     probes, scaled = draw_rows(key, X.usable, units), X.over(X.sizes)
-    lengths = jnp.where(X.usable, as_scale(X.sizes) * jnp.sqrt(scaled.squares()), jnp.inf)
+    norms = jnp.sqrt(scaled.squares())
+    lengths = jnp.where(X.usable, as_scale(X.sizes) * norms, jnp.inf)
     points = X.take(probes)
-    directions = points / as_scale(lengths[probes])[:, None], X.normalised()
+    directions = points / as_scale(lengths[probes])[:, None], scaled.over(norms)
     balls = find_balls(
         probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units
     )

@@ -38,7 +38,7 @@ _OWN_COLUMN = 256
 # The basis is tested on so many Gaussian vectors, and may move them by this on average. One that
 # changes a squared length by ten times as much passes with chance 1e-7.
 _TRIALS, _DISTORTION = 8, 5e-3
-# A step divides the condition number by hundreds or more. Dependent rows take about three.
+# Dependent rows take about three steps, and no known input takes more than five.
 _MOST_STEPS = 8
 
 

@@ -82,7 +82,7 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
 
 
 @record
-class _Search:
+class _Pricing:
     """A `pair` of slots, whether it is `cheapest`, and the `price` list after so many `tries`."""
 
     pair: Array
@@ -91,40 +91,42 @@ class _Search:
     tries: Array
 
 
-def _cheapest_pair(forest: Forest, alpha: Array) -> _Search:
+def _cheapest_pair(forest: Forest, alpha: Array) -> _Pricing:
     """Joins seldom get cheaper, so only the root of least recorded price is priced again."""
 
-    def price_again(search: _Search) -> _Search:
-        slot = search.price.argmin()
+    def price_again(pricing: _Pricing) -> _Pricing:
+        slot = pricing.price.argmin()
         prices = _prices(forest.roots, slot, alpha)
         # An `argmin` would work out the prices anew, and one by one.
         other = least(prices, 1)[0]
-        price = search.price.at[slot].set(prices[other])
+        price = pricing.price.at[slot].set(prices[other])
         pair, cheapest = jnp.stack([slot.astype(jnp.int32), other]), prices[other] <= price.min()
-        return _Search(pair=pair, cheapest=cheapest, price=price, tries=search.tries + 1)
+        return _Pricing(pair=pair, cheapest=cheapest, price=price, tries=pricing.tries + 1)
 
-    start = _Search(
+    start = _Pricing(
         pair=jnp.zeros(2, jnp.int32),
         cheapest=jnp.array(False),
         price=forest.price,
         tries=jnp.int32(0),
     )
     return loops.while_loop(
-        lambda search: ~search.cheapest & (search.tries <= len(search.price)), price_again, start
+        lambda pricing: ~pricing.cheapest & (pricing.tries <= len(pricing.price)),
+        price_again,
+        start,
     )
 
 
 def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
-    joins, search, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
-    (kept, freed), slots = search.pair, jnp.arange(len(search.price), dtype=jnp.int32)
+    joins, pricing, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
+    (kept, freed), slots = pricing.pair, jnp.arange(len(pricing.price), dtype=jnp.int32)
     sides, children, new = (
-        take(forest.roots, search.pair),
-        forest.node[search.pair],
+        take(forest.roots, pricing.pair),
+        forest.node[pricing.pair],
         len(slots) + made,
     )
     whole = join(take(sides, 0), take(sides, 1))
     grain = norm(jnp.sqrt(sides.weight / whole.weight) * joins.grain[children])
-    members = forest.owner[None] == search.pair[:, None]
+    members = forest.owner[None] == pricing.pair[:, None]
     leaves = members.sum(-1, dtype=jnp.int32)
     taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
     roots = put(forest.roots, kept, whole)
@@ -134,7 +136,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
             parent=jnp.where(taken, new, joins.parent),
             grain=put(joins.grain, new, grain),
             children=put(joins.children, made, children),
-            heads=put(joins.heads, made, search.pair),
+            heads=put(joins.heads, made, pricing.pair),
             leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
         ),
         made=made + 1,
@@ -142,7 +144,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
         node=put(forest.node, kept, new),
         owner=jnp.where(members[1], kept, forest.owner),
         place=forest.place + jnp.where(members[1], leaves[0], 0),
-        price=jnp.where(slots == freed, jnp.inf, search.price),
+        price=jnp.where(slots == freed, jnp.inf, pricing.price),
     )
 
 

@@ -112,14 +112,13 @@ def _first_fit(
 
 
 def _clipping_radius(
-    filtered: Fit, cut: Fit, safe: Fit, eps: Array, noise: tuple[Array, Array]
+    filtered: Fit, cut: Fit, safe: Fit, eps: Array, *, trace: Array, sampling: Array
 ) -> Array:
     """The error that the bound allows, and in squares what chance adds to the gap between two means.
 
-    `noise` is the rows' trace, and 1 over the sample's size or 0 if all rows were taken. For independent
-    rows, the means under weights v and w differ by `trace |v - w|^2` in expected square.
+    `trace` is the rows', and `sampling` is 1 over the sample's size, or 0 if all rows were taken. For
+    independent rows, the means under weights v and w differ by `trace |v - w|^2` in expected square.
     """
-    trace, sampling = noise
     chance = jnp.square(cut.weights - safe.weights).sum() + _SAMPLING * sampling
     return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + trace * chance)
 
@@ -147,5 +146,5 @@ def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     cuts, cut = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (cut.variance <= _TRUSTED * filtered.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, cut, filtered)
-    radius = _clipping_radius(filtered, cut, safe, eps, (trace, sampling))
+    radius = _clipping_radius(filtered, cut, safe, eps, trace=trace, sampling=sampling)
     return Finding(ball=ball, cuts=cuts, safe=safe, clipping_radius=radius, ended=ended)

@@ -91,11 +91,13 @@ def test_the_list_is_sorted_and_padded(found):
     assert (found.means[size:] == found.means[0]).all() and not found.weight[size:].any()
 
 
-def test_one_gaussian_gives_one_entry(key):
-    X = np.random.default_rng(0).standard_normal((3000, 96))
-    found = jldme.output_list(key, X, 0.2)
-    assert found.size == 1
-    np.testing.assert_allclose(found.means[0], X.mean(0), atol=0.01)
+@pytest.mark.parametrize("n", [3000, 520], ids=["sampled", "more columns than a cell has rows"])
+def test_one_gaussian_gives_one_entry(n):
+    for seed in range(10):
+        X = np.random.default_rng(seed).standard_normal((n, 96))
+        found = jldme.output_list(jax.random.key(seed), X, 0.2)
+        assert found.size == 1
+        np.testing.assert_allclose(found.means[0], X.mean(0), atol=0.01)
 
 
 @pytest.mark.slow

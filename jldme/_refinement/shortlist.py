@@ -13,7 +13,7 @@ from jldme._entries import Entries
 from jldme._internal import loops
 from jldme._internal.records import public_record, record, take
 from jldme._numerics import norm
-from jldme._refinement.tree import MOST, WHOLE, Tree
+from jldme._refinement.tree import DOUBT, MOST, WHOLE, Tree
 from jldme._rows.blocks import MOST_ROWS
 
 # A group weighs at least this part of alpha, so that all of them fit in the list.
@@ -21,11 +21,10 @@ _LIGHTEST = 0.5
 # An alternative within this many of its spreads of a listed entry is left out. It would only give
 # `select` a noisier mean to pick.
 _REPEAT = 0.4
-# A part of a group is an alternative if it scores this after the allowance for chance, which a part of a
-# Gaussian seldom does.
-_DOUBT = 1.1
-# So is either side of a node with this elongation. The halves of a spherical Gaussian give 0.8.
-_ELONGATED = 1.0
+# A part of a group is an alternative if it stands apart by `DOUBT`. So is either side of a node with
+# this elongation. The halves of a spherical Gaussian give 0.8, or up to 1.15 if they were fitted in
+# many columns.
+_ELONGATED = 1.2
 # A union of heavy groups is an alternative if its sides score less than this, which is six sigma apart.
 _BEYOND_DOUBT = 3.0
 # So is one that scores this many times as much against the rest as its sides do against each other.
@@ -59,7 +58,7 @@ def _merits(tree: Tree, alpha: Array) -> tuple[Array, Array]:
     """Which nodes are groups, and each node's claim to a slot; minus infinity for none."""
     weight, within = tree.nodes.weight, ~tree.mixed[tree.parent]
     group = ~tree.mixed & ~within & (weight >= _LIGHTEST * alpha)
-    in_doubt = (tree.apart > _DOUBT) | (tree.elongation[tree.parent] > _ELONGATED)
+    in_doubt = (tree.apart > DOUBT) | (tree.elongation[tree.parent] > _ELONGATED)
     light_side, close = tree.lighter < WHOLE * alpha, tree.split < _BEYOND_DOUBT
     whole = tree.mixed & (light_side | close | (tree.apart > _CLEARER * tree.split))
     # A light node may be the dense end of a class whose other rows went to a heavy neighbour.

@@ -22,8 +22,10 @@ from jldme._refinement.joins import joined
 # A node below the first part of alpha is unlikely to hold all honest rows. One below the second does
 # not.
 WHOLE, MOST = 0.8, 0.6
-# The score of a uniform law's halves, `sqrt(3)`. A higher one needs a dip in the density between them.
+# The score of a uniform law's halves, `sqrt(3)`. A higher score needs a lower density between them.
 _UNIFORM = 1.73
+# A part of a Gaussian seldom stands this far apart from the rest, after the allowance for chance.
+DOUBT = 1.1
 # A score's standard error is about `2.1 / sqrt(m)`, for m rows on the smaller side.
 _ERROR = 2.1
 # A tight group inside a wide cloud leaves no gap. It scores this multiple of the ratio of their radii.
@@ -119,9 +121,12 @@ def _score(line: Line, deviations: Array, whole: Entries, grain: Array, joins: A
     # One false split would break up a group. So the allowance is the largest error that is expected
     # among all joins, `sqrt(2 log joins)` standard errors.
     allowance = error * jnp.sqrt(2 * jnp.log(joins.astype(gap.dtype) + 1))
+    apart = jnp.maximum(fitted / width, contrast) - STANDARD_ERRORS * error
     return Scores(
-        apart=jnp.maximum(fitted / width, contrast) - STANDARD_ERRORS * error,
-        significant=evidence - allowance > _UNIFORM,
+        apart=apart,
+        # With more columns than a cell has rows, Lloyd's method can carve a wide gap out of one
+        # Gaussian. So the fitted gap must stand out too.
+        significant=(evidence - allowance > _UNIFORM) & (apart.max() > DOUBT),
         elongation=between / as_scale(whole.radius / len(line.direction) ** 0.5),
     )
 
@@ -170,6 +175,7 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     def of_nodes(values: Array) -> Array:
         return jnp.pad(jnp.where(made, values, jnp.zeros_like(values)), (slots, 0))
 
+    mixed = of_nodes((holds & (made & heavy & scores.significant)[None]).any(-1))
     return Tree(
         nodes=joins.nodes,
         parent=joins.parent,
@@ -177,7 +183,6 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
         elongation=of_nodes(scores.elongation),
         split=of_nodes(scores.apart.max(1)),
         lighter=of_nodes(sides.weight.min(1)),
-        mixed=of_nodes((holds & (made & heavy & scores.significant)[None]).any(-1))
-        .at[-1]
-        .set(True),
+        # The root has the spare node for its parent, and may be a group.
+        mixed=mixed.at[-1].set(True),
     )

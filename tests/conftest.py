@@ -9,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Each worker has one core, on which the threads of BLAS and OpenMP would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Lowering would record the whole stack of pytest for each operation.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Compiling is most of the suite's time. Direct calls set their own options over these.
 QUICK = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -31,8 +33,7 @@ import pytest  # noqa: E402
 import jldme  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tracing makes many small objects, and would record the whole stack of pytest for each operation.
-jax.config.update("jax_traceback_in_locations_limit", 1)
+# Tracing makes many small objects.
 gc.set_threshold(100_000)
 
 LONGEST_FILES = [

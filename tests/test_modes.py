@@ -107,19 +107,16 @@ def in_shard_map(call, axes=("sets",)):
 
 @calls
 @pytest.mark.slow
-def test_strict_modes_and_serialisation(call, X):
+def test_strict_modes_serialisation_and_shard_map(call, key, X):
     with strictly():
         exported = jax.export.export(jax.jit(call))(jax.random.PRNGKey(0), X)
     assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
-
-
-@calls
-@pytest.mark.slow
-def test_shard_map_with_its_checks(call, key, X):
-    """The checks raise on any loop whose state changes the axes that it varies over."""
+    # Its checks raise on any loop whose state changes the axes that it varies over.
     sharded = jax.eval_shape(in_shard_map(call), key, X[None])
     each = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), sharded)
-    chex.assert_trees_all_equal_shapes_and_dtypes(each, jax.eval_shape(call, key, X))
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        each, exported.out_tree.unflatten(exported.out_avals)
+    )
 
 
 @pytest.mark.slow

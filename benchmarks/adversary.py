@@ -1,12 +1,13 @@
 """An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
 
-python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean] [--rows dense|padded|sparse]
-[--traced] [--rounding] [--tries T] [--seed S]
+python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean|time]
+[--rows dense|padded|sparse] [--traced] [--rounding] [--tries T] [--seed S]
 
 Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
 headway while the later stages still hide the harm. Against the certificate it also tampers with the
-list, and scores the true error over the radius. Its `padded` rows are the dense ones as a sparse matrix
-with many blank columns, and its `sparse` ones have farms, hubs, heavy rows and heavy columns.
+list, and scores the true error over the radius. Against the time it scores that of a call, over that
+on a plain mixture of the same shape. Its `padded` rows are the dense ones as a sparse matrix with many
+blank columns, and its `sparse` ones have farms, hubs, heavy rows and heavy columns.
 
 With `--rounding` it also chooses a scale, an offset, constant columns and extreme sizes for its gangs
 (`magnitudes.py`), and against one mean the exact number of hostile rows. Dense rows with over four
@@ -16,6 +17,7 @@ times as many columns as rows attack the span.
 import argparse
 import dataclasses
 import functools
+import timeit
 import warnings
 
 import jax
@@ -45,7 +47,7 @@ BLANK = 10
 class Target:
     """A shape, and keys of `VICTIMS` and `ROWS`.
 
-    A `traced` alpha forces the solver, and `rounding` gives the adversary the genes for that.
+    With a `traced` alpha every step sees all rows. `rounding` gives the adversary the genes for that.
     """
 
     n: int
@@ -230,7 +232,32 @@ def mean_error(X, truth, genes, seed, target):
     return truth.distances(found.mean) * (1 / target.alpha - 1) ** -0.5, 0.0, int(found.status)
 
 
-VICTIMS = {"list": list_errors, "certificate": error_over_radius, "mean": mean_error}
+def seconds(X, alpha, seed, repeats):
+    """The least time of some calls, since noise only adds to it."""
+
+    def call():
+        jax.block_until_ready(jldme.output_list(jax.random.key(seed), X, alpha))
+
+    return min(timeit.repeat(call, number=1, repeat=repeats))
+
+
+@functools.cache
+def plain_seconds(target):
+    plain = jldme.datasets.contaminated(0, target.n, target.d, target.alpha, attack="close_mixture")
+    return seconds(plain.X, target.alpha, 0, repeats=10)
+
+
+def slowdown(X, truth, genes, seed, target):
+    plain = plain_seconds(target)
+    return seconds(X, target.alpha, seed, repeats=2) / plain, 0.0, 0
+
+
+VICTIMS = {
+    "list": list_errors,
+    "certificate": error_over_radius,
+    "mean": mean_error,
+    "time": slowdown,
+}
 
 
 @dataclasses.dataclass

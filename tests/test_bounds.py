@@ -11,7 +11,7 @@ from oracles import least_total
 
 import jldme
 from jldme._search import costs, paper, probes, warm_start
-from jldme._search.bounds import Points, bounds_up_to
+from jldme._search.bounds import Points, bounds_up_to, least_bound
 from jldme._search.plan import make_plan
 from jldme._search.routes import parts_for, set_up
 from jldme._weights import as_uniform, draw
@@ -101,18 +101,34 @@ def test_bounds_keep_up_with_the_rounds_where_groups_stand_apart():
     assert np.mean(bounds >= roots / 1.2) >= 0.9
 
 
-def test_the_probes_bounds_are_valid_and_either_reach_the_threshold_or_are_tight():
-    """There are so many probes that the rows come in blocks, of which the last overlaps."""
+def probes_and_least_scores(rng):
+    """There are so many probes that they come in batches, and the rows in blocks that overlap."""
+    atoms = 10 ** rng.uniform(-1, 1) * rng.standard_normal((rng.integers(1, 200), 3))
+    X, budget = np.float32(rng.choice(atoms, 9001)), np.float32(rng.uniform(0, 0.002, 9001))
+    points, outside = X[:300], np.float32(10 ** rng.uniform(-2, 0, 9001))
+    probes = Points(coordinates=points, squares=(points**2).sum(1))
+    rows = Points(coordinates=X, squares=(X**2).sum(1) + outside)
+    exact = np.array([least_total(np.square(X - x).sum(1) + outside, budget) for x in points])
+    return (probes, rows, budget), exact
+
+
+def test_the_probes_bounds_are_valid_and_reach_the_threshold_unless_a_probe_stays_below_it():
     rng, program = np.random.default_rng(0), jax.jit(bounds_up_to)
-    for _ in range(10):
-        atoms = 10 ** rng.uniform(-1, 1) * rng.standard_normal((rng.integers(1, 200), 3))
-        X, budget = np.float32(rng.choice(atoms, 700)), np.float32(rng.uniform(0, 0.02, 700))
-        points, outside = np.tile(X, (3, 1)), np.float32(10 ** rng.uniform(-2, 0, 700))
-        probes = Points(coordinates=points, squares=(points**2).sum(1))
-        rows = Points(coordinates=X, squares=(X**2).sum(1) + outside)
-        bounds = program(probes, rows, budget, np.float32(0.5)).bounds[:700]
-        exact = np.array([least_total(np.square(X - x).sum(1) + outside, budget) for x in X])
-        assert (np.minimum(0.5, 0.9 * exact) <= bounds).all() and (bounds <= 1.01 * exact).all()
+    for _ in range(5):
+        given, exact = probes_and_least_scores(rng)
+        for threshold in np.float32(exact.min() * np.array([0.1, 0.9, 1.1, 2, 10])):
+            found = jax.device_get(program(*given, threshold, np.zeros(300, "f4")))
+            assert (found.bounds <= 1.01 * exact).all() and (0.99 * exact <= found.uppers).all()
+            assert (found.bounds[0.9 * exact >= threshold] >= threshold).all()
+
+
+def test_the_least_bound_is_valid_for_the_probes_that_count():
+    rng, program = np.random.default_rng(0), jax.jit(least_bound)
+    for count in (1, 128, 129, 300):
+        given, exact = probes_and_least_scores(rng)
+        assert program(*given, np.float32(1.02 * exact[:count].min()), count) == 0
+        threshold = np.float32(0.01 * exact.min())
+        assert threshold <= program(*given, threshold, count) <= exact[:count].min()
 
 
 @attacks

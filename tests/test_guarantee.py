@@ -44,12 +44,19 @@ def sample_of(key, X, kernel):
     return (with_traced_alpha if traced else stages.draw_sample)(key, X, alpha)
 
 
-def rounds(key, X, kernel):
-    """The programs of `output_list`'s search, with what each round removed. All rows are drawn."""
+def rounds(key, X, honest, kernel):
+    """The programs of `output_list`'s search, one round at a time. All rows are drawn.
+
+    Returns the cores, and the honest rows' budget before each round and after the last.
+    """
     sample = sample_of(key, X, kernel)
     np.testing.assert_array_equal(sample.rows[: len(X)], X)
     setup, state = _decoding._set_up(key, sample)
-    return _decoding._output_list(setup, sample, state, np.int32(sample.plan.rounds)).L
+    budgets = [state.b]
+    for until in range(1, sample.plan.rounds + 1):
+        state = _decoding._output_list(setup, sample, state, np.int32(until))
+        budgets.append(state.b)
+    return jax.device_get(state.L), np.float64(budgets)[:, : len(X)] @ honest
 
 
 def decode(key, X, kernel):
@@ -67,11 +74,11 @@ def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
     alpha, d, _ = kernel
     for seed in range(5):
         X, honest = shuffled(exploit, seed, alpha, d)
-        cores = jax.device_get(rounds(jax.random.key(seed), X, kernel))
-        taken = (cores.kept * honest[np.minimum(cores.index, len(X) - 1)]).sum(1)
+        cores, budgets = rounds(jax.random.key(seed), X, honest, kernel)
+        taken = -np.diff(budgets)
         far = np.linalg.norm(np.float64(cores.means), axis=1) * alpha**0.5 > NEAR
         # The dichotomy holds for as long as the honest rows have a unit of their two.
-        in_force = (cores.mass > 0) & (np.cumsum(taken) - taken <= 0.99)
+        in_force = (cores.mass > 0) & (budgets[:-1] >= 1.01)
         assert (taken[far & in_force] <= alpha / 32).all()
         assert (~far & in_force).any() and (cores.mass[cores.mass > 0] >= 0.499).all()
 

@@ -8,16 +8,19 @@ Suppose that each row i has a score `s_i`, and that weights w cost at least `sum
 This bound is exact at the level where the budget that scores below t is 1.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal import loops
-from jldme._internal.records import record
+from jldme._internal.records import record, take
 from jldme._numerics import HORIZON, matmul, product_error
 from jldme._weights import UNIT, dual_bound
 
 # Products with fewer rows at once would spend their time on reading the probes.
 _FEWEST_ROWS = 256
+# Probes are bounded so many at a time, which is enough to keep a product busy.
+_BATCH = 128
 # The search for the best level starts at this multiple of the threshold. Its first and last steps
 # multiply or divide the level by 2 to the power of these strides.
 _FIRST_LEVEL, _FIRST_STRIDE, _LAST_STRIDE = 1.5, 8.0, 1 / 16
@@ -68,31 +71,93 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
 
 
 @record
+class _Batches:
+    """The `least` bound among the probes that are `done`."""
+
+    least: Array
+    done: Array
+
+
+def least_bound(
+    probes: Points, rows: Points, budget: Array, threshold: Array, count: Array
+) -> Array:
+    """A bound that holds for the first `count` probes and reaches the threshold, or else 0.
+
+    It tries one level, and gives up at the first batch of probes that falls short.
+    """
+    size = min(_BATCH, len(probes.squares))
+
+    def add_batch(state: _Batches) -> _Batches:
+        batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, state.done, size), probes)
+        bounds, _ = bounds_at(batch, rows, budget, jnp.full(size, _FIRST_LEVEL * threshold))
+        return _Batches(least=jnp.minimum(state.least, bounds.min()), done=state.done + size)
+
+    start = _Batches(least=_FIRST_LEVEL * threshold, done=jnp.int32(0))
+    end = loops.while_loop(lambda s: (s.least >= threshold) & (s.done < count), add_batch, start)
+    return jnp.where((end.least >= threshold) & (count > 0), end.least, 0)
+
+
+@record
 class Bisection:
-    """Each probe's best bound so far and its next level, and the `stride` to the one after."""
+    """For each probe, what is known of the least score of a unit of weight.
+
+    Attributes:
+        bounds: The best lower bound.
+        uppers: The best upper bound.
+        levels: The level that is tried next.
+        strides: The binary logarithm of the factor from that level to the one after.
+    """
 
     bounds: Array
+    uppers: Array
     levels: Array
-    stride: Array
+    strides: Array
+
+    def most_promising(self, threshold: Array) -> Array:
+        """The place of the probe of least upper bound, among those that are not ruled out."""
+        uppers = jnp.minimum(self.uppers, jnp.finfo(self.uppers.dtype).max)
+        return jnp.where(self.bounds < threshold, uppers, jnp.inf).argmin().astype(jnp.int32)
 
 
-def bounds_up_to(probes: Points, rows: Points, budget: Array, threshold: Array) -> Bisection:
-    """Bounds that either all reach the threshold, or are all within a few percent of the cost."""
+def bounds_up_to(
+    probes: Points, rows: Points, budget: Array, threshold: Array, known: Array
+) -> Bisection:
+    """Raise each `known` bound until it reaches the threshold, or its probe is seen to stay below that.
 
-    def bisect(state: Bisection) -> Bisection:
-        bounds, mass = bounds_at(probes, rows, budget, state.levels)
-        return Bisection(
-            bounds=jnp.maximum(state.bounds, bounds),
-            levels=state.levels * jnp.exp2(jnp.where(mass < 1, state.stride, -state.stride)),
-            stride=state.stride / 2,
+    A probe that is decided either way costs no more work.
+    """
+
+    def undecided(state: Bisection) -> Array:
+        return (
+            (state.bounds < threshold)
+            & ~(state.uppers < threshold)
+            & (state.strides >= _LAST_STRIDE)
         )
 
-    zeros = jnp.zeros_like(probes.squares)
+    def bisect(state: Bisection) -> Bisection:
+        batch = lax.top_k(undecided(state).astype(known.dtype), min(_BATCH, len(known)))[1]
+        old = take(state, batch)
+        duals, mass = bounds_at(take(probes, batch), rows, budget, old.levels)
+        # If the rows below a level hold a unit, the cheapest unit scores at most their average.
+        average = old.levels - (UNIT * old.levels - duals) / jnp.maximum(mass, 1)
+        new = Bisection(
+            bounds=jnp.fmax(old.bounds, duals),
+            uppers=jnp.where(mass >= 1, jnp.fmin(old.uppers, average), old.uppers),
+            levels=old.levels * jnp.exp2(jnp.where(mass < 1, old.strides, -old.strides)),
+            strides=old.strides / 2,
+        )
+        return jax.tree.map(lambda field, part: field.at[batch].set(part), state, new)
+
     start = Bisection(
-        bounds=zeros,
-        levels=zeros + _FIRST_LEVEL * threshold,
-        stride=jnp.full_like(threshold, _FIRST_STRIDE),
+        bounds=known,
+        uppers=jnp.full_like(known, jnp.inf),
+        levels=jnp.full_like(known, _FIRST_LEVEL) * threshold,
+        strides=jnp.full_like(known, _FIRST_STRIDE),
     )
-    return loops.while_loop(
-        lambda s: (s.bounds.min() < threshold) & (s.stride >= _LAST_STRIDE), bisect, start
-    )
+    return loops.while_loop(lambda state: undecided(state).any(), bisect, start)
+
+
+def scores_for(probe: Points, rows: Points, budget: Array) -> Array:
+    """Each row's score for one probe. It is infinite for a row without budget."""
+    scores = rows.squares - 2 * matmul(rows.coordinates, probe.coordinates) + probe.squares
+    return jnp.where(budget > 0, jnp.maximum(scores, 0), jnp.inf)

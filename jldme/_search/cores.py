@@ -11,7 +11,8 @@ from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, TAIL, Entries
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul, norm, total
-from jldme._search.parts import Problem, Solution
+from jldme._search.parts import Problem
+from jldme._search.screening import Stop
 from jldme._search.warm_start import Start
 from jldme._weights import UNIT, as_uniform, compact
 from jldme.linalg._bounds import power_method_margin
@@ -27,23 +28,25 @@ _REACH_RADII = 1.5
 
 @record
 class Descent:
-    """A sanitizing tuple `(mu_hat, w_hat)`, its `start` and its `last` solution.
+    """A sanitizing tuple `(mu_hat, w_hat)`, and the descent's `start` and `stop`.
 
-    The weights are on the rows of the start's neighbourhood.
+    The weights are on the rows of the stop's neighbourhood.
     """
 
     mu_hat: Array
     w_hat: Array
-    last: Solution
     start: Start
+    stop: Stop
 
     def breaks_protocol(self, problem: Problem) -> Array | bool:
         """Whether the user's parts have left what the search cannot go on with."""
         if not problem.plan.own_parts:
             return False
-        budget = self.start.neighbourhood.of(problem.budget)
+        budget = self.stop.neighbourhood.of(problem.budget)
         within = ((self.w_hat >= 0) & (UNIT * self.w_hat <= budget)).all()
-        return ~(within & (self.w_hat.sum() >= _LEAST_MASS) & (self.last.log_cost < jnp.inf))
+        return ~(
+            within & (self.w_hat.sum() >= _LEAST_MASS) & (self.stop.solution.log_cost < jnp.inf)
+        )
 
 
 @record
@@ -79,7 +82,7 @@ def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
     return Cores(
         means=found.mu_hat,
         mass=jnp.where(found.breaks_protocol(problem), jnp.nan, mass),
-        index=found.start.neighbourhood.places(index),
+        index=found.stop.neighbourhood.places(index),
         kept=kept,
     )
 

@@ -24,6 +24,9 @@ from jldme.sdp._lambda_search import lambda_search
 
 # A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
 _TOL = 0.1
+# A trace of at most this part of the base cost is at most `3 l sigma^2`, and needs no solver. That is
+# less than the `3.8 l sigma^2` that the warm start proves for a trace at `l = 0.75 d`.
+_TRACE_PART = 0.5
 # The steps of the block power method that find V, where the second moment is not an array.
 _POWER_STEPS = 8
 
@@ -118,18 +121,17 @@ def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
         True
     """
     posed = _posed(problem, probe, "rough")
-    # The honest rows' trace is at most `r sigma^2`, where r is the less of d and their number, which is
-    # `2 / budget`. So counting a share `l / r` of any trace keeps their cost at `O(l sigma^2)`.
-    share = problem.rank.astype(probe.dtype) * jnp.maximum(1 / len(probe), problem.budget.max() / 2)
-    share = jnp.minimum(share, 1)
+    share = problem.share
     start = trace_bracket(posed, rough=True)
+    # Under a ceiling of 0 the solver returns the start.
+    suffices = start.upper <= _TRACE_PART * posed.centred.square(jnp.asarray(problem.log_base_cost))
     found = solve_roughly(
         posed,
         dataclasses.replace(start, lower=share * start.upper),
         guess=problem.guess,
         support=problem.support,
         offset=as_uniform(key, probe.dtype),
-        ceiling=posed.centred.square(log_ceiling),
+        ceiling=jnp.where(suffices, 0, posed.centred.square(log_ceiling)),
     )
     return _solution(problem, posed.centred, share=share, **vars(found))
 

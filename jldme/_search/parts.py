@@ -20,8 +20,8 @@ REMOTE = HORIZON**2
 class Problem:
     """What one descent works on. The built-in rules read nothing but what is listed here.
 
-    Where `ceil(2 / alpha) >= 0.75 d` on the fast route, the rows are only the neighbourhood of the warm
-    start: as many of the nearest as held three units of budget at first.
+    On the fast route with a concrete alpha, the rows are only a neighbourhood: as many as held three
+    units of budget at first.
 
     Attributes:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.
@@ -29,6 +29,8 @@ class Problem:
         rank: The rank of the cost, the paper's l. It may be traced.
         guess: The random block that rough searches for eigenvectors start from.
         plan: The static sizes. Its contents are private.
+        log_base_cost: The logarithm of a cost that is known to be `O(l sigma^2)`, at which a descent
+            may stop. It is minus infinity if none is known.
     """
 
     X: Array
@@ -36,11 +38,21 @@ class Problem:
     rank: Array
     guess: Array
     plan: Plan = dataclasses.field(metadata={"static": True})
+    log_base_cost: Array | float = -math.inf
 
     @property
     def log_progress(self) -> float:
         """A step counts if it changes the logarithm of the cost by this negative amount."""
         return math.log(self.plan.required_gain)
+
+    @property
+    def share(self) -> Array:
+        """`l / r`, where r is the less of d and the number of honest rows, which is `2 / budget`.
+
+        The honest rows' trace is at most `r sigma^2`, so this share of it is at most `l sigma^2`.
+        """
+        inverse = jnp.maximum(1 / self.X.shape[1], self.budget.max() / 2)
+        return jnp.minimum(self.rank.astype(inverse.dtype) * inverse, 1)
 
     @property
     def config(self) -> Config:
@@ -120,8 +132,9 @@ class ProbeRule(Protocol):
     """One step of a descent: `rule(key, problem, current, cost)` gives the best `Solution` it finds.
 
     It solves other probes with the `CostRule`. The descent stops unless one is cheaper than `current`
-    by `problem.log_progress`. So the guarantee needs this rule to find a much cheaper probe whenever
-    an honest row gives one. In the first step `current` has an infinite cost and no V.
+    by `problem.log_progress`. So the guarantee needs a much cheaper probe to be found whenever an honest
+    row gives one. The fast route sees to that itself, after the stop; on the others this rule must. In
+    the first step `current` has an infinite cost and no V.
     """
 
     def __call__(

@@ -24,6 +24,9 @@ _PROBE_FAILURE = 1e-3
 _UNITS_OF_NEIGHBOURS, _FEWEST_NEIGHBOURS = 3, 32
 # A search with so many units reads its rows about as often as the pass does.
 _USUAL_UNITS = 20
+# A round that screens multiplies all rows by V. Few rounds do, so this many columns of V count as a
+# pass.
+_COLUMNS_IN_A_PASS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +112,14 @@ class Plan:
         return self.fast and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
 
     @property
+    def screens(self) -> bool:
+        """Whether a descent's stop is tested against all rows. On other routes every step does that."""
+        return self.fast and not self.cost_is_trace
+
+    @property
     def local(self) -> bool:
-        """Whether a descent uses only the neighbourhood of its warm start."""
-        return self.even and self.cost_is_trace
+        """Whether a descent takes its steps in a neighbourhood. A traced alpha leaves its size open."""
+        return self.even and self.fast and not self.floor
 
     @property
     def sample_size(self) -> int | None:
@@ -130,7 +138,7 @@ class Plan:
         """The values that a round on `n` rows goes over a few times. Infinite if it may be far more."""
         if not self.fast or self.own_parts:
             return math.inf
-        return n * self.dim * (1 if self.cost_is_trace else self.rank)
+        return n * self.dim * (1 if self.cost_is_trace else max(self.rank // _COLUMNS_IN_A_PASS, 1))
 
     def support(self, n: int) -> int:
         """How many of n rows are drawn to stand in for a unit of weight: `2 alpha n`, or 64."""

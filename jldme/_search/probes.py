@@ -15,26 +15,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal import loops
-from jldme._internal.records import choose, record
-from jldme._numerics import HORIZON, matmul, weighted_mean
-from jldme._search.bounds import Points, bounds_up_to
+from jldme._internal.records import choose, record, take
+from jldme._numerics import HORIZON, matmul, norm, weighted_mean
+from jldme._search.bounds import Points, bounds_up_to, scores_for
 from jldme._search.parts import REMOTE, CostRule, Problem, Solution
-from jldme._weights import as_uniform, draw, quick_split
+from jldme._weights import as_uniform, cheapest, draw, quick_split
 
 # The paper's test: a probe is ruled out once its bound is this part of the present cost theta.
-_RULED_OUT = 0.5
+RULED_OUT = 0.5
 # An honest probe's bound is about this many times `l sigma^2`: once each from its own noise, that of its
 # neighbours, and the share outside V. A guess is tried if some bound is below this multiple of the
 # weights' largest variance.
 _NOISE = 3.0
+# The median squared length is about theta or less, so rows beyond this multiple are seldom removed.
+_REMOVABLE = 3.0
 # Probes are drawn within this many `sqrt(theta)` of the present one, in V. Removal stays within 3, so it
 # spares the honest rows of a probe that is farther.
-_LOCAL = 6.0
+LOCAL = 6.0
 # A solve that fails has proved a cost of `theta / 9`. By the triangle inequality, a probe within
 # `sqrt(theta) / 12` of that one costs at least `theta / 16`, and needs no solve of its own.
 _TWIN = 1 / 12
-# The level that bisection ends at errs by less than this factor.
-_LEVEL_ERROR = 1.1
 
 
 def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
@@ -70,14 +70,14 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
     """The mean of the present weights.
 
-    This is safe only where `ceil(2 / alpha) >= 0.75 d`, since there the warm start has ruled out the
-    other rows.
+    It rules out no other probe. That is safe on the fast route, which tests every stop against all rows,
+    and on the others only where `ceil(2 / alpha) >= 0.75 d`.
 
     Args:
         key, problem, current, cost: As for a `ProbeRule`.
 
     Returns:
-        The `Solution` there.
+        The `Solution` there, or the current one if the mean is too near its probe for a gain.
 
     Example:
         >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
@@ -86,7 +86,12 @@ def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRul
         True
     """
     mean = weighted_mean(problem.X, current.weights)
-    return cost(key, problem, mean, current.log_cost + problem.log_progress)
+    # At their mean, the present weights cost at least `theta - |mean - nu|^2`. If a solver has chosen
+    # them and that is no gain, the cost rule is told to give up at once.
+    saving = jnp.exp(2 * jnp.log(norm(mean - current.probe)) - current.log_cost)
+    promising = current.whole | (saving > 1 - math.exp(problem.log_progress))
+    ceiling = jnp.where(promising, current.log_cost + problem.log_progress, -jnp.inf)
+    return choose(promising, cost(key, problem, mean, ceiling), current)
 
 
 def _extra_squares(current: Solution, failed: Solution, row: Array) -> Array:
@@ -131,48 +136,59 @@ class _Step:
 def _drawn(problem: Problem, current: Solution, state: _Step) -> _Step:
     """The state with fresh keys. Before the first solve, it also gets its rows, drawn by budget."""
     keys = quick_split(loops.key_at(state.keys, 1), 2 + len(state.index))
-    local = jnp.where(current.squares - current.outside <= _LOCAL**2, problem.budget, 0)
+    local = jnp.where(current.squares - current.outside <= LOCAL**2, problem.budget, 0)
     index = jnp.where(
         state.solves == 0, draw(local, as_uniform(keys[2:], local.dtype)), state.index
     )
     return dataclasses.replace(state, index=index, keys=keys[:2])
 
 
-def _threshold(current: Solution, state: _Step) -> Array:
-    """The bound, over the present cost, from which a probe is not worth the next solve."""
-    widest = matmul(current.weights, jnp.square(current.coordinates)).max(initial=0)
-    return jnp.where(state.solves == 0, jnp.maximum(_NOISE * widest, _RULED_OUT), _RULED_OUT)
+def widest_variance(current: Solution) -> Array:
+    """Of the weight that may be removed: its largest variance along a basis vector, over the cost."""
+    weights = jnp.where(current.squares <= _REMOVABLE, current.weights, 0)
+    return matmul(weights, jnp.square(current.coordinates)).max(initial=0)
+
+
+def threshold_for_a_guess(current: Solution) -> Array:
+    """The bound, over the present cost, below which the mean about a probe may be much cheaper."""
+    return jnp.maximum(_NOISE * widest_variance(current), RULED_OUT)
+
+
+def are_twins(points: Array, point: Array) -> Array:
+    """Which probes are so near to this one that a failure there counts for them too."""
+    return jnp.square(points - point[None]).sum(-1) <= _TWIN**2
 
 
 def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
-    """Bound every probe's cost over the whole budget, and choose the least for the next solve.
+    """Bound the probes' costs over the whole budget, and choose one that is left for the next solve.
 
     For a probe y, a row scores `|P_V (x - y)|^2` plus what it is known to add outside V.
     """
     state = _drawn(problem, current, state)
-    points, threshold = current.coordinates[state.index], _threshold(current, state)
+    points, threshold = (
+        current.coordinates[state.index],
+        jnp.where(state.solves == 0, threshold_for_a_guess(current), RULED_OUT),
+    )
     # From the second solve on, the last solution is that of the projection of `state.row`.
     solved_a_probe = state.solves > 1
     extra = jnp.where(solved_a_probe, _extra_squares(current, state.found, state.row), 0)
     probes = Points(coordinates=points, squares=jnp.square(points).sum(-1))
     rows = Points(coordinates=current.coordinates, squares=current.squares + extra)
-    new = bounds_up_to(probes, rows, problem.budget, threshold)
-    twins = jnp.square(points - current.coordinates[state.row][None]).sum(-1) <= _TWIN**2
-    bounds = jnp.where(solved_a_probe & twins, jnp.inf, jnp.fmax(new.bounds, state.bounds))
+    solved = solved_a_probe & are_twins(points, current.coordinates[state.row])
+    new = bounds_up_to(
+        probes, rows, problem.budget, threshold, jnp.where(solved, jnp.inf, state.bounds)
+    )
 
-    # The guess is the mean of about a unit of weight: the rows that score least for the best probe.
-    j = bounds.argmin()
-    row = state.index[j]
-    scores = rows.squares - 2 * matmul(rows.coordinates, points[j]) + probes.squares[j]
-    nearest = scores <= jnp.maximum(_LEVEL_ERROR * new.levels[j], scores[row])
-    guess = jnp.where(nearest, problem.budget, 0)
+    # The guess is the mean of the unit of weight that scores least for the chosen probe.
+    j = new.most_promising(threshold)
+    guess = cheapest(scores_for(take(probes, j), rows, problem.budget), problem.budget, rough=True)
     return dataclasses.replace(
-        state, bounds=bounds, row=row, guess=guess, going=bounds[j] < threshold
+        state, bounds=new.bounds, row=state.index[j], guess=guess, going=new.bounds[j] < threshold
     )
 
 
 def probe_by_bounds(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
-    """Solve the paper's probes in the order of their lower bounds, until one gains enough.
+    """Solve those of the paper's probes that no lower bound rules out, until one gains enough.
 
     A probe whose bound is half the present cost is skipped. The first solve is of an extra probe, the
     mean of the weight about the most promising one, which is less noisy. If that fails it rules out

@@ -20,7 +20,7 @@ from jldme._search.warm_start import Probes, draw_probes
 ROUTES = {
     "printed": Parts(printed_cost, cheapest_probe, nearer_half),
     "paper": Parts(certified_cost, probe_by_bounds, nearer_half),
-    "fast": Parts(rough_cost, probe_by_bounds, within_twice_the_median),
+    "fast": Parts(rough_cost, probe_at_mean, within_twice_the_median),
 }
 # The fast route, where the rank is so near d that no solver is needed.
 BY_TRACE = Parts(trace_cost, probe_at_mean, within_twice_the_median)

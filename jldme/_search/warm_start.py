@@ -53,6 +53,7 @@ class Start:
     Attributes:
         probe: `(d,)`.
         neighbourhood: The rows nearest to it.
+        radius: No other row with a budget is nearer than this.
         weights: The nearest unit of weight, on those rows.
         root: The root of its trace cost.
         probes: All of them, with the bounds that the scans have given.
@@ -62,6 +63,7 @@ class Start:
 
     probe: Array
     neighbourhood: Neighbourhood
+    radius: Array
     weights: Array
     root: Array
     probes: Probes
@@ -108,7 +110,8 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
     # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
     squares = jnp.where(budget > 0, jnp.where(squares < HORIZON**2, squares, HORIZON**2), jnp.inf)
 
-    near = Neighbourhood.nearest(squares, scale, neighbours)
+    near = Neighbourhood.of_least(squares, neighbours)
+    radius = scale * jnp.sqrt(near.of(squares).max())
     weights = cheapest(near.of(squares), near.of(budget), rough=True)
     squares = jnp.where(weights > 0, near.of(squares), 0)
     root = jnp.minimum(scale * jnp.sqrt(matmul(weights, squares)), jnp.finfo(X.dtype).max)
@@ -117,6 +120,7 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
     return Start(
         probe=probe,
         neighbourhood=near,
+        radius=radius,
         weights=weights,
         root=root,
         probes=dataclasses.replace(probes, bounds=bounds),
@@ -130,7 +134,8 @@ def warm_start(X: Array, budget: Array, probes: Probes, neighbours: int | None =
     index = None if neighbours is None else jnp.zeros(neighbours, jnp.int32)
     before_any_scan = Start(
         probe=X[0],
-        neighbourhood=Neighbourhood(index=index, radius=budget[0]),
+        neighbourhood=Neighbourhood(index=index),
+        radius=budget[0],
         weights=budget[:neighbours],
         root=budget[0],
         probes=probes,
@@ -157,6 +162,8 @@ def probes_after_round(start: Start, X: Array, budget: Array, core: Array) -> Pr
         renewed = least(gaps, min(_RENEWED, len(gaps)))
         points = X[probes.index[renewed]]
         bounds = bounds.at[renewed].max(
-            near.trace_bounds(X, budget, points, start.probe, start.root)
+            near.trace_bounds(
+                X, budget, points, centre=start.probe, radius=start.radius, root=start.root
+            )
         )
     return dataclasses.replace(probes, bounds=bounds)

@@ -97,9 +97,9 @@ def _start(setup: Setup, problem: Problem, alpha: Array) -> tuple[Array, Any]:
 
 
 def _descend(setup: Setup, problem: Problem, alpha: Array) -> tuple[dict[str, Array], Any]:
-    found = paper.descend_cost(setup.keys[0, 1:], problem, setup.probes, parts_for(problem.plan))
+    found = paper.descend_cost(setup.keys[0], problem, setup.probes, parts_for(problem.plan))
     fields = {"mean": found.mu_hat, "weights": found.w_hat}
-    fields |= {"probe": found.last.probe, "log_cost": found.last.log_cost}
+    fields |= {"probe": found.stop.solution.probe, "log_cost": found.stop.solution.log_cost}
     return fields, found.breaks_protocol(problem)
 
 

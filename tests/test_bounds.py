@@ -1,6 +1,7 @@
 """What lets the search skip a probe: each bound against NumPy, and each assumption measured."""
 
 import dataclasses
+import functools
 
 import exploits
 import jax
@@ -120,6 +121,18 @@ def test_the_probes_bounds_are_valid_and_reach_the_threshold_unless_a_probe_stay
             found = jax.device_get(program(*given, threshold, np.zeros(300, "f4")))
             assert (found.bounds <= 1.01 * exact).all() and (0.99 * exact <= found.uppers).all()
             assert (found.bounds[0.9 * exact >= threshold] >= threshold).all()
+
+
+def test_rows_beyond_the_highest_score_do_not_count():
+    """A point of so many units is topped up by rows that score 4, and so has a mean score below 1/2."""
+    X = np.float32(np.repeat([[0], [2]], 200, 0))
+    rows, probe = (Points(coordinates=x, squares=x[:, 0] ** 2) for x in (X, X[:1]))
+    program = jax.jit(
+        functools.partial(bounds_up_to, threshold=np.float32(0.75), known=np.zeros(1, "f4"))
+    )
+    for units, highest, is_left in ((0.9, np.inf, True), (0.9, 1.0, False), (1.01, 1.0, True)):
+        bound = program(probe, rows, np.full(400, units / 200, "f4"), highest=highest).bounds[0]
+        assert (bound < 0.75) == is_left
 
 
 def test_the_least_bound_is_valid_for_the_probes_that_count():

@@ -7,8 +7,7 @@ nearest unit of weight is at a mean square distance from it of at most about
 - `2 l sigma^2` in any subspace of l dimensions that was chosen before the probes were drawn.
 
 So the least such distance among all probes is at most about `2 l sigma^2`, in the first case after it is
-multiplied by `l / r`. The *base cost* is three times that. Once it is proved, it holds for all later
-rounds.
+multiplied by `l / r`. The *base cost* is three times that. It holds for all later rounds too.
 """
 
 import jax.numpy as jnp
@@ -22,6 +21,12 @@ from jldme._search.warm_start import Probes
 # With this multiple, the base cost is at most about `6 l sigma^2`. A stop by the paper's test proves no
 # more than that, which is twice an honest probe's bound of `3 l sigma^2`.
 _MULTIPLE = 3.0
+
+
+def known(problem: Problem) -> Array:
+    """The logarithm of the base cost that a problem comes with."""
+    unknown = jnp.full((), -jnp.inf, problem.X.dtype)
+    return unknown if problem.log_base_cost is None else problem.log_base_cost
 
 
 def from_warm_start(problem: Problem, probes: Probes) -> Array:
@@ -44,7 +49,7 @@ def from_subspace(
     return current.log_cost + jnp.log(_MULTIPLE * least)
 
 
-def is_reached(current: Solution, log_base_cost: Array | float) -> Array:
+def is_reached(current: Solution, log_base_cost: Array) -> Array:
     """Whether a descent may stop at this solution."""
     return current.log_cost + jnp.log(_needed(current)) <= log_base_cost
 

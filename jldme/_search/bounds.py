@@ -8,6 +8,8 @@ Suppose that each row i has a score `s_i`, and that weights w cost at least `sum
 This bound is exact at the level where the budget that scores below t is 1.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -120,19 +122,23 @@ class Bisection:
 
 
 def bounds_up_to(
-    probes: Points, rows: Points, budget: Array, threshold: Array, known: Array
+    probes: Points,
+    rows: Points,
+    budget: Array,
+    threshold: Array,
+    known: Array,
+    *,
+    highest: Array | float = math.inf,
 ) -> Bisection:
     """Raise each `known` bound until it reaches the threshold, or its probe is seen to stay below that.
 
-    A probe that is decided either way costs no more work.
+    A probe that is decided either way costs no more work. Rows may be used only up to the `highest`
+    score, so the bound is infinite if less than a unit is seen to score below that.
     """
 
     def undecided(state: Bisection) -> Array:
-        return (
-            (state.bounds < threshold)
-            & ~(state.uppers < threshold)
-            & (state.strides >= _LAST_STRIDE)
-        )
+        decided = (state.bounds >= threshold) | (state.uppers < threshold)
+        return ~decided & (state.strides >= _LAST_STRIDE)
 
     def bisect(state: Bisection) -> Bisection:
         batch = lax.top_k(undecided(state).astype(known.dtype), min(_BATCH, len(known)))[1]
@@ -140,8 +146,9 @@ def bounds_up_to(
         duals, mass = bounds_at(take(probes, batch), rows, budget, old.levels)
         # If the rows below a level hold a unit, the cheapest unit scores at most their average.
         average = old.levels - (UNIT * old.levels - duals) / jnp.maximum(mass, 1)
+        too_few = (mass < UNIT) & (old.levels >= highest)
         new = Bisection(
-            bounds=jnp.fmax(old.bounds, duals),
+            bounds=jnp.where(too_few, jnp.inf, jnp.fmax(old.bounds, duals)),
             uppers=jnp.where(mass >= 1, jnp.fmin(old.uppers, average), old.uppers),
             levels=old.levels * jnp.exp2(jnp.where(mass < 1, old.strides, -old.strides)),
             strides=old.strides / 2,

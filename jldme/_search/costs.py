@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import HORIZON, as_scale, is_zero, matmul, norm
+from jldme._search import base_case
 from jldme._search.parts import REMOTE, Problem, Solution
 from jldme._weights import UNIT, as_uniform, nearest_unit
 from jldme.linalg._bounds import leading_sum
@@ -124,7 +125,7 @@ def rough_cost(key: Array, problem: Problem, probe: Array, log_ceiling: Array) -
     share = problem.share
     start = trace_bracket(posed, rough=True)
     # Under a ceiling of 0 the solver returns the start.
-    suffices = start.upper <= _TRACE_PART * posed.centred.square(jnp.asarray(problem.log_base_cost))
+    suffices = start.upper <= _TRACE_PART * posed.centred.square(base_case.known(problem))
     found = solve_roughly(
         posed,
         dataclasses.replace(start, lower=share * start.upper),

@@ -1,6 +1,6 @@
 """OutputList and DescendCost, in the paper's notation. Every route runs these two loops.
 
-A comment that starts with a bar is the paper's line. The routes differ only in their `parts`, which
+A comment that starts with a bar is the paper's line. The routes differ in their `parts`, which
 `routes.py` lists, and `docs/paper.md` gives the reason for each departure from the print.
 
 By the theorem "Descend Cost Sanitizes Dataset", every round either lists a point near the honest mean or
@@ -42,8 +42,8 @@ class Search:
 
 def begin(problem: Problem, probes: Probes) -> Search:
     # | b_i = 2 / (alpha n), L = {}
-    L, unknown = no_cores(problem), jnp.full((), -jnp.inf, problem.X.dtype)
-    return Search(L=L, q=jnp.int32(0), b=problem.budget, probes=probes, log_base_cost=unknown)
+    L, known = no_cores(problem), base_case.known(problem)
+    return Search(L=L, q=jnp.int32(0), b=problem.budget, probes=probes, log_base_cost=known)
 
 
 def output_list(
@@ -56,10 +56,8 @@ def output_list(
         return (total(state.b) >= UNIT) & (state.q < problem.plan.rounds)
 
     def one_round(state: Search) -> Search:
-        own, left = (
-            loops.key_at(keys, state.q),
-            dataclasses.replace(problem, budget=state.b, log_base_cost=state.log_base_cost),
-        )
+        own = loops.key_at(keys, state.q)
+        left = dataclasses.replace(problem, budget=state.b, log_base_cost=state.log_base_cost)
         # | (mu_hat, w_hat) = DescendCost(X, b)
         found = descend_cost(own, left, state.probes, parts)
         # | L = L + {mu_hat}
@@ -83,9 +81,8 @@ def descend_cost(keys: Array, problem: Problem, probes: Probes, parts: Parts) ->
     # | (theta_1, nu_1, w_bar_1) = WarmStart(X, alpha)
     start = warm_start(problem.X, problem.budget, probes, problem.plan.neighbours(len(problem.X)))
     # The fast route takes the steps in a neighbourhood, and then tests their stop against all rows.
-    stop = screened(
-        loops.key_at(keys, 0), problem, start, functools.partial(take_steps, keys[1:], parts)
-    )
+    steps = functools.partial(take_steps, keys[1:], parts)
+    stop = screened(loops.key_at(keys, 0), problem, start, steps)
     # | order the rows by |P_V (x_i - nu_T)|, and let w_hat be the first half of w_bar_T
     w_hat = parts.remove_weight(stop.solution.weights, stop.solution.squares)
     # | mu_hat = nu_T
@@ -120,7 +117,7 @@ def take_steps(
         new = parts.choose_probe(loops.key_at(keys, last.t), problem, last.solution, approx_cost)
         # | while theta_t >= sigma^2 and theta_t <= 0.5 theta_(t-1)
         # Steps on a trace are so cheap that they go on below the base cost.
-        above_base = ~base_case.is_reached(new, problem.log_base_cost) | new.whole
+        above_base = ~base_case.is_reached(new, base_case.known(problem)) | new.whole
         gains = new.log_cost < last.solution.log_cost + problem.log_progress
         return _Iterate(
             solution=choose(gains, new, last.solution), t=last.t + 1, going=above_base & gains

@@ -30,7 +30,7 @@ class Problem:
         guess: The random block that rough searches for eigenvectors start from.
         plan: The static sizes. Its contents are private.
         log_base_cost: The logarithm of a cost that is known to be `O(l sigma^2)`, at which a descent
-            may stop. It is minus infinity if none is known.
+            may stop. It is `None` or minus infinity if none is known.
     """
 
     X: Array
@@ -38,7 +38,7 @@ class Problem:
     rank: Array
     guess: Array
     plan: Plan = dataclasses.field(metadata={"static": True})
-    log_base_cost: Array | float = -math.inf
+    log_base_cost: Array | None = None
 
     @property
     def log_progress(self) -> float:

@@ -7,11 +7,10 @@ and each is bounded from below over all rows. For a probe y, a row x has the sco
     |P_V (x - y)|^2 + (l / r) |z|^2 + sum_t |P_t z|^2,    where z is the part of x - nu outside V.
 
 A probe is ruled out once every unit of weight scores `theta / 2`. If one is not, the descent *restarts*
-in the neighbourhood of that probe, on the rows that score least. Either it gains there, or it ends with
-a subspace in which those rows are far apart. The projection onto that subspace is the next `P_t`.
+in the neighbourhood of that probe, on the rows that score least. Either it gains there, or it *fails*
+and ends with a subspace in which those rows are far apart. The projection onto that is the next `P_t`.
 
-"A spectral cost" in `docs/guarantees.md` shows why an honest probe is not ruled out while theta is
-large.
+"A spectral cost" in `docs/guarantees.md` shows that no honest probe is ruled out while theta is large.
 """
 
 import dataclasses
@@ -29,7 +28,7 @@ from jldme._search import base_case
 from jldme._search.bounds import Points, as_points, bounds_up_to, scores_for
 from jldme._search.neighbourhood import Neighbourhood
 from jldme._search.parts import Problem, Solution
-from jldme._search.probes import LOCAL, are_twins, threshold_for_a_guess
+from jldme._search.probes import LOCAL, RULED_OUT, are_twins, threshold_for_a_guess
 from jldme._search.warm_start import Start
 from jldme._weights import as_uniform, cheapest, quick_split, spaced_sample
 from jldme.linalg._operator import project_out
@@ -37,8 +36,9 @@ from jldme.linalg._operator import project_out
 # A probe is given up after so many restarts about it have failed. A test checks that it takes fewer.
 MOST_FAILURES = 8
 # A failure raises the honest rows' scores too, by about `l sigma^2`. So the probes that are left after
-# one need this higher bound, over the cost.
-_RULED_OUT_LATER = 0.75
+# one need this higher bound, over the cost. Only rows that score less than the second number count for
+# them.
+_RULED_OUT_LATER, _HIGHEST_LATER = 0.75, 1.0
 
 # `take_steps(problem, probe, weights)` is the loop of DescendCost.
 Steps = Callable[[Problem, Array, Array], Solution]
@@ -152,8 +152,13 @@ def _with_restart(problem: Problem, key: Array, view: _View, state: _Screening) 
         failed, state.left & ~given_up, view.drawn & (squares[view.index] <= LOCAL**2)
     )
     threshold = jnp.where(failed, _RULED_OUT_LATER, threshold_for_a_guess(state.best.solution))
-    new = bounds_up_to(probes, rows, budget, threshold, jnp.where(wanted, 0 * threshold, jnp.inf))
-    left = new.bounds < threshold
+    known = jnp.where(wanted, 0 * threshold, jnp.inf)
+    # A light group can top itself up from any other, and each would need a failure of its own. By
+    # Markov's inequality the honest rows need no such help, so after a failure it no longer counts.
+    highest = jnp.where(failed, _HIGHEST_LATER, jnp.inf).astype(budget.dtype)
+    new = bounds_up_to(probes, rows, budget, threshold, known, highest=highest)
+    # A probe that is only worth a guess is ruled out all the same.
+    left = new.bounds < jnp.where(failed, threshold, RULED_OUT)
 
     again = failed & left[state.chosen]
     j = jnp.where(again, state.chosen, new.most_promising(threshold))
@@ -171,17 +176,20 @@ def _with_restart(problem: Problem, key: Array, view: _View, state: _Screening) 
     )
     failures = jnp.where(again, state.failures, 0)
     return dataclasses.replace(
-        state, restart=restart, left=left, chosen=j, failures=failures, going=left.any()
+        state,
+        restart=restart,
+        left=left,
+        chosen=j,
+        failures=failures,
+        going=new.bounds[j] < threshold,
     )
 
 
 def _screen(problem: Problem, key: Array, last_basis: Array, state: _Screening) -> _Screening:
     """One screening, after steps that ended with that basis. The key draws the best stop's probes."""
     keys = quick_split(key, 1 + MOST_FAILURES + problem.probes)
-    view, failed = (
-        _view(keys[1 + MOST_FAILURES :], problem, state.best.solution),
-        state.failures > 0,
-    )
+    view = _view(keys[1 + MOST_FAILURES :], problem, state.best.solution)
+    failed = state.failures > 0
     state = loops.update_if(~failed, functools.partial(_with_base_cost, problem), state, view)
     state = loops.update_if(failed, _with_failure, state, view, last_basis)
     own = loops.key_at(keys, state.failures)
@@ -204,10 +212,10 @@ def screened(key: Array, problem: Problem, start: Start, take_steps: Steps) -> S
     first = _Restart(
         neighbourhood=near, budget=near.of(problem.budget), probe=start.probe, weights=start.weights
     )
-    log_base_cost = jnp.asarray(problem.log_base_cost, problem.X.dtype)
+    log_base_cost = base_case.known(problem)
     if not plan.screens:
         return descend(first, log_base_cost)
-    keys = quick_split(key, plan.steps + 1)
+    keys, most_starts = quick_split(key, plan.steps + 1), plan.steps * plan.probes * MOST_FAILURES
 
     def descend_and_screen(state: _Screening) -> _Screening:
         new = descend(state.restart, state.best.log_base_cost)
@@ -222,9 +230,7 @@ def screened(key: Array, problem: Problem, start: Start, take_steps: Steps) -> S
             failures=jnp.where(gained, 0, state.failures + 1),
             gains=gains,
             starts=state.starts + 1,
-            going=~passes
-            & (gains <= plan.steps)
-            & (state.starts < plan.steps * plan.probes * MOST_FAILURES),
+            going=~passes & (gains <= plan.steps) & (state.starts < most_starts),
         )
         screen, own = functools.partial(_screen, problem), loops.key_at(keys, gains)
         return loops.update_if(state.going, screen, state, own, new.solution.basis)

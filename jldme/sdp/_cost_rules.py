@@ -35,7 +35,8 @@ _MOST_ITERATIONS = 64
 # The proof is the best of the `dual_bound`s on the rows' scores, at these multiples of the cost.
 _LEVELS = 2.0 ** np.array([-2.5, -2, -1.5, -1, 0, 1, 3, 6, 9])
 # Weights that cost over this multiple of the nearest rows' trace are worse than those, and are dropped.
-_WORST = 2.0
+# It leaves room for the error of an estimate.
+_WORST = 1.1
 # In iteration t, a row that scores t times this part above the average loses all its weight.
 _EXCESS = 0.25
 # Offsets that advance by the golden ratio draw different rows in every iteration.

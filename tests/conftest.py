@@ -16,8 +16,8 @@ QUICK = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
     " --xla_cpu_parallel_codegen_split_count=1"
 )
-# This saves two thirds more. An XLA that does not know it would end the process.
-QUICKER = f"{QUICK} --xla_cpu_use_fusion_emitters=false"
+# These save two thirds more. An XLA that does not know them would end the process.
+QUICKER = f"{QUICK} --xla_cpu_use_fusion_emitters=false --xla_cpu_opt_preset=FAST_COMPILE"
 if "XLA_FLAGS" not in os.environ:
     trial = subprocess.run(
         [sys.executable, "-c", "import jax; jax.numpy.ones(2) + 1"],

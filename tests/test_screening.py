@@ -73,22 +73,14 @@ def rounds():
 
 
 @attacks
-def test_the_base_cost_and_every_stop_that_takes_honest_weight_are_of_the_order_of_sigma(
-    rounds, exploit
-):
+def test_base_costs_and_stops_are_of_the_order_of_sigma_and_no_probe_is_given_up(rounds, exploit):
     """Sigma is 1. An honest probe's bound is about `3 l`, and each failure may add `l` or so."""
-    for seed in range(5):
-        for each in rounds(exploit(np.random.default_rng(seed), ALPHA, D), seed):
-            if each.honest_budget >= 1.25:
-                assert each.base_cost <= 6.5 * RANK
-                assert each.cost <= 8 * RANK or each.honest_weight <= ALPHA / 32
-
-
-@attacks
-def test_no_probe_is_given_up(rounds, exploit):
-    for seed in range(5, 10):
+    for seed in range(6):
         for each in rounds(exploit(np.random.default_rng(seed), ALPHA, D), seed):
             assert max(each.failures, default=0) < screening.MOST_FAILURES
+            if each.honest_budget >= 9 / 8:
+                assert each.base_cost <= 6.5 * RANK
+                assert each.cost <= 8 * RANK or each.honest_weight <= ALPHA / 32
 
 
 def test_the_veiled_decoy_is_left_only_by_screening(rounds):

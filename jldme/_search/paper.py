@@ -105,7 +105,7 @@ def take_steps(
     """The loop of DescendCost, from a probe and a unit of weight near it. Each step has a key."""
     approx_cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
     # | theta_0 = infinity
-    unsolved = loops.zeros_like_result(approx_cost, keys[0], problem, probe, probe[0])
+    unsolved = loops.zeros_like_result(approx_cost, loops.key_at(keys, 0), problem, probe, probe[0])
     first = dataclasses.replace(
         unsolved, probe=probe, weights=weights, log_cost=unsolved.log_cost + jnp.inf
     )

@@ -1,6 +1,6 @@
-"""Time, first answer, memory and error of jldme and its peers. Draws the plots in docs/images.
+"""Time, first answer, memory and error of jldme and its peers. Draws docs/images/error.png.
 
-python benchmarks/compare.py [workloads] [overheads] [attacks] [scaling] [groups] [vmap]
+python benchmarks/compare.py [workloads] [overheads] [attacks] [groups] [vmap]
 """
 
 import functools
@@ -39,11 +39,6 @@ WORKLOADS = {
     "genomes": ((2000, 20_000, 0.1), far_mixture),
     "200 groups": ((50_000, 256, 0.005), "close_mixture"),
     "500 groups": ((100_000, 16, 0.002), "mixture"),
-}
-SCALING = {
-    "n": [(n, 100, 0.1) for n in (10_000, 40_000, 160_000)],
-    "d": [(10_000, d, 0.1) for d in (25, 100, 800)],
-    "1/alpha": [(50_000, 32, 1 / groups) for groups in (2, 10, 50, 150, 500)],
 }
 RUNS, KEY = 3, jax.random.key(0)
 progress = functools.partial(tqdm, leave=False, disable=None)
@@ -145,21 +140,6 @@ def attacks(shape=(3000, 128, 0.1), seeds=3):
     figure.savefig(IMAGES / "error.png", dpi=90)
 
 
-def scaling():
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
-    for i, (ax, (label, shapes)) in enumerate(zip(axes, SCALING.items(), strict=True)):
-        results = [measure(shape) for shape in progress(shapes, desc=label)]
-        sizes = [round(1 / shape[i]) if i == 2 else shape[i] for shape in shapes]
-        for name in ("jldme", "KMeans", "faiss", "PCA"):
-            ax.loglog(sizes, [rows[name][1] for rows in results], "o-", label=name)
-        ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
-        ax.set_xticks([], minor=True)
-        ax.set_xlabel(label)
-    axes[0].set_ylabel("seconds")
-    axes[0].legend()
-    figure.savefig(IMAGES / "time.png", dpi=90)
-
-
 def groups():
     """Mixtures of ever more groups, of 100 rows each."""
     for count in (100, 1000):
@@ -190,7 +170,7 @@ def vmap():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workloads, overheads, attacks, scaling, groups, vmap)}
+    parts = {part.__name__: part for part in (workloads, overheads, attacks, groups, vmap)}
     IMAGES.mkdir(exist_ok=True)
     print(hardware())
     for part in sys.argv[1:] or parts:

@@ -99,7 +99,7 @@ def test_the_list_holds_the_honest_mean(kernel, exploit):
 )
 @pytest.mark.slow
 def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, lockstep):
-    """In lockstep each member meets another exploit, so that their loops end at different times."""
+    """In lockstep three members meet three exploits, so that their loops end at different times."""
     (alpha, d, traced), count = KERNELS[name], len(exploits.AGAINST_THE_SEARCH)
     config = jldme.Config(vectorize=lockstep or None)
 
@@ -112,8 +112,12 @@ def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, locks
         Xs = np.stack([shuffled(each, seed, alpha, d)[0] for each in exploits.AGAINST_THE_SEARCH])
         batch = jax.random.split(jax.random.key(seed), count), Xs, np.full(count, alpha, "f4")
         if lockstep:
-            lists = jax.device_get(program(*batch))
-            lists = [jax.tree.map(operator.itemgetter(i), lists) for i in range(count)]
+            threes = [program(*(x[i : i + 3] for x in batch)) for i in range(0, count, 3)]
+            lists = [
+                jax.tree.map(operator.itemgetter(i), x)
+                for x in jax.device_get(threes)
+                for i in range(3)
+            ]
         else:
             lists = list(map(program, *batch))
         assert all(found.status == 0 and error(found, alpha) <= LIMIT for found in lists)

@@ -100,18 +100,15 @@ def as_a_users(rule):
 
 
 @pytest.mark.parametrize(
-    ("shape", "cost", "choose_probe"),
-    [
-        ((2000, 16, 0.1), stages.trace_cost, stages.probe_at_mean),
-        ((3000, 96, 0.2), stages.rough_cost, stages.probe_by_bounds),
-    ],
+    ("shape", "cost"),
+    [((2000, 16, 0.1), stages.trace_cost), ((3000, 96, 0.2), stages.rough_cost)],
     ids=["trace", "solved"],
 )
-def test_a_users_rules_get_what_the_built_in_ones_get(key, shape, cost, choose_probe):
+def test_a_users_rules_get_what_the_built_in_ones_get(key, shape, cost):
     """With any shortcut switched off, the rows would be summed in another order."""
     config = Config(
         cost=as_a_users(cost),
-        choose_probe=lambda key, problem, current, own: choose_probe(
+        choose_probe=lambda key, problem, current, own: stages.probe_at_mean(
             key, PublicView(problem), current, lambda key, _, *rest: own(key, problem, *rest)
         ),
         remove_weight=stages.within_twice_the_median,

@@ -24,8 +24,7 @@ _PROBE_FAILURE = 1e-3
 _UNITS_OF_NEIGHBOURS, _FEWEST_NEIGHBOURS = 3, 32
 # A search with so many units reads its rows about as often as the pass does.
 _USUAL_UNITS = 20
-# A round that screens multiplies all rows by V. Few rounds do, so this many columns of V count as a
-# pass.
+# Few rounds multiply all rows by V, so on average this many of its columns cost a pass over them.
 _COLUMNS_IN_A_PASS = 32
 
 

@@ -29,7 +29,7 @@ RULED_OUT = 0.5
 _NOISE = 3.0
 # The median squared length is about theta or less, so rows beyond this multiple are seldom removed.
 _REMOVABLE = 3.0
-# Probes are drawn within this many `sqrt(theta)` of the present one, in V. Removal stays within 3, so it
+# Only probes within this many `sqrt(theta)` of the present one count. Removal stays within 3, so it
 # spares the honest rows of a probe that is farther.
 LOCAL = 6.0
 # A solve that fails has proved a cost of `theta / 9`. By the triangle inequality, a probe within
@@ -165,10 +165,8 @@ def _screened(problem: Problem, current: Solution, state: _Step) -> _Step:
     For a probe y, a row scores `|P_V (x - y)|^2` plus what it is known to add outside V.
     """
     state = _drawn(problem, current, state)
-    points, threshold = (
-        current.coordinates[state.index],
-        jnp.where(state.solves == 0, threshold_for_a_guess(current), RULED_OUT),
-    )
+    points = current.coordinates[state.index]
+    threshold = jnp.where(state.solves == 0, threshold_for_a_guess(current), RULED_OUT)
     # From the second solve on, the last solution is that of the projection of `state.row`.
     solved_a_probe = state.solves > 1
     extra = jnp.where(solved_a_probe, _extra_squares(current, state.found, state.row), 0)

@@ -25,7 +25,7 @@ T = TypeVar("T")
 # A descent compares costs that differ by a factor of two, so this relative gap is narrow enough.
 ROUGH_TOL = 0.25
 # If a probe's cost stays above its ceiling, the game goes on until it is proven to be at least this part
-# of the ceiling. That proof is what lets a descent stop.
+# of the ceiling. That proof is what lets `probe_by_bounds` rule the probe out.
 PROVEN = 1 / 8
 # The first iterations only find the subspace. After those, and up to the second number, the game goes on
 # while each iteration cuts the cost to the third.

@@ -27,7 +27,7 @@ _NEAR_ENOUGH = 1.2
 # A row that has lost half its budget stops being a probe if it lies within this many `sqrt(theta)` of
 # the round's core. If that row was a typical honest one, the core is near the honest mean.
 _BESIDE = 4.0
-# After a round, the probes of the four units that are nearest to its core get new bounds.
+# After a round, the probes of the four units that are nearest to its start get new bounds.
 _RENEWED = 4 * PROBES_PER_UNIT
 
 
@@ -57,6 +57,7 @@ class Start:
         weights: The nearest unit of weight, on those rows.
         root: The root of its trace cost.
         probes: All of them, with the bounds that the scans have given.
+        gaps: Their distances from this one.
         wins: Whether no other probe can be much cheaper.
         scans: How many there were.
     """
@@ -67,6 +68,7 @@ class Start:
     weights: Array
     root: Array
     probes: Probes
+    gaps: Array
     wins: Array
     scans: Array
 
@@ -99,12 +101,15 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
     probes, j = last.probes, last.probes.bounds.argmin()
     probe = X[probes.index[j]]
 
-    # To read the rows only once, a scale is needed beforehand: the probe's bound, or its distance from
-    # the nearest other probe. If that is far too small, the distances are clipped and the probe cannot
-    # win. But its bound then rises by a factor of about HORIZON, and so does the next scan's scale.
+    # To read the rows only once, a scale is needed beforehand: the probe's bound, or failing that its
+    # distance from the nearest other probe. If that is far too small, the distances are clipped and the
+    # probe cannot win. But its bound then rises by a factor of about HORIZON, and so does the next scale.
+    def nearest_other(index: Array, _: Array) -> Array:
+        sizes = jnp.abs(X[index] - probe[None]).max(-1)
+        return jnp.where(sizes > 0, sizes, sizes.max()).min()
+
     known = jnp.nan_to_num(probes.bounds[j], posinf=last.root)
-    sizes = jnp.abs(X[probes.index] - probe[None]).max(-1)
-    scale = as_scale(jnp.maximum(known, jnp.where(sizes > 0, sizes, sizes.max()).min()))
+    scale = as_scale(loops.update_if(known == 0, nearest_other, known, probes.index))
     squares = jnp.square((X - probe[None]) * (1 / scale)).sum(-1)
     gaps = scale * jnp.sqrt(squares[probes.index])
     # XLA would fuse a `minimum` into the sum, and make it ten times slower on a CPU.
@@ -124,6 +129,7 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
         weights=weights,
         root=root,
         probes=dataclasses.replace(probes, bounds=bounds),
+        gaps=gaps,
         wins=(root / _NEAR_ENOUGH <= bounds.min()) & (squares.max() < HORIZON**2),
         scans=last.scans + 1,
     )
@@ -139,6 +145,7 @@ def warm_start(X: Array, budget: Array, probes: Probes, neighbours: int | None =
         weights=budget[:neighbours],
         root=budget[0],
         probes=probes,
+        gaps=probes.bounds,
         wins=jnp.array(False),
         scans=jnp.int32(0),
     )
@@ -155,11 +162,12 @@ def probes_after_round(start: Start, X: Array, budget: Array, core: Array) -> Pr
     """The probes for the next round, once this one has listed the `core` and left that `budget`."""
     probes, near = start.probes, start.neighbourhood
     spent = budget[probes.index] <= probes.budget / 2
-    gaps = norm(X[probes.index] - core[None])
-    bounds = jnp.where(spent & (gaps / _BESIDE <= start.root), jnp.inf, probes.bounds)
+    # The triangle inequality bounds their distances from the core, without reading the probes again.
+    beside = (start.gaps + norm(start.probe - core)) / _BESIDE <= start.root
+    bounds = jnp.where(spent & beside, jnp.inf, probes.bounds)
     if near.index is not None:
         # The costs about the core have just risen. Without new bounds, each probe there needs a scan.
-        renewed = least(gaps, min(_RENEWED, len(gaps)))
+        renewed = least(start.gaps, min(_RENEWED, len(bounds)))
         points = X[probes.index[renewed]]
         bounds = bounds.at[renewed].max(
             near.trace_bounds(

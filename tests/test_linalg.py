@@ -9,6 +9,7 @@ import scipy.special
 
 from jldme import linalg
 from jldme.linalg._bounds import ky_fan_bound, top_eigenvalue_bound
+from jldme.linalg._factor import lower_inverse
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._power import nystrom
 
@@ -123,6 +124,18 @@ def test_upper_bounds_hold_and_are_tight(key, values):
     assert np.median(bounds) <= 1.1 * values[0]
     bound = jax.jit(ky_fan_bound)(key, A, 3, starts[:, :10]) / values[:3].sum()
     assert 1 - 1e-5 <= bound <= 1.05
+
+
+@pytest.mark.parametrize("size", [1, 32, 44])
+def test_the_inverse_of_a_cholesky_factor_is_as_exact_as_a_triangular_solve(key, size):
+    vectors = np.linalg.qr(np.float64(jax.random.normal(key, (size, size))))[0]
+    lower = np.float32(np.linalg.cholesky(vectors * np.geomspace(1, 1e-6, size) @ vectors.T))
+    solved = scipy.linalg.solve_triangular(lower, np.eye(size, dtype=np.float32), lower=True)
+    ours, theirs = (
+        np.linalg.norm(np.float64(inverse) @ lower - np.eye(size))
+        for inverse in (jax.jit(lower_inverse)(lower), solved)
+    )
+    assert ours <= 10 * theirs + 1e-6
 
 
 @pytest.mark.parametrize("rank", [0, 1, 5])

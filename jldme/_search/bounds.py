@@ -21,8 +21,8 @@ from jldme._weights import UNIT, dual_bound
 
 # Products with fewer rows at once would spend their time on reading the probes.
 _FEWEST_ROWS = 256
-# Probes are bounded so many at a time. That keeps a product busy, and wastes little where only the probes
-# of a unit or two are undecided.
+# Probes are bounded so many at a time. That keeps a product busy, and wastes little where only the
+# probes of a unit or two are undecided.
 _BATCH = 32
 # The search for the best level starts at this multiple of the threshold. Its first and last steps
 # multiply or divide the level by 2 to the power of these strides.

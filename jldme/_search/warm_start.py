@@ -103,7 +103,8 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
 
     # To read the rows only once, a scale is needed beforehand: the probe's bound, or failing that its
     # distance from the nearest other probe. If that is far too small, the distances are clipped and the
-    # probe cannot win. But its bound then rises by a factor of about HORIZON, and so does the next scale.
+    # probe cannot win. But its bound then rises by a factor of about HORIZON, and so does the next
+    # scale.
     def nearest_other(index: Array, _: Array) -> Array:
         sizes = jnp.abs(X[index] - probe[None]).max(-1)
         return jnp.where(sizes > 0, sizes, sizes.max()).min()

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jldme._numerics import as_scale
+from jldme._internal import loops
+from jldme._numerics import as_scale, matmul
 
 # A loop's counter would double the operations of each small factorisation, so a batch of up to this
 # many is written out.
@@ -119,3 +120,20 @@ def triangular_solve(matrix: Array, block: Array, **options: bool) -> Array:
         return lax.linalg.triangular_solve(matrix, block, **options)
 
     return _by_platform(plain, plain, matrix, block)
+
+
+def lower_inverse(lower: Array) -> Array:
+    """The inverse of a small lower triangular matrix, by products alone.
+
+    From the inverses of two blocks A and D on the diagonal, the block C below A gives `-D^-1 C A^-1`. So
+    each step doubles the size of the blocks. On a CPU a triangular solve would wake LAPACK's own
+    threads, which then spin beside XLA's, and nearly double the time of a loop that calls it.
+    """
+    places = jnp.arange(len(lower))
+
+    def double(step: Array, inverse: Array) -> Array:
+        in_paired_blocks = (places[:, None] ^ places[None]) >> step == 1
+        return inverse - matmul(inverse, matmul(jnp.where(in_paired_blocks, lower, 0), inverse))
+
+    steps = (len(lower) - 1).bit_length()
+    return loops.fori_loop(0, steps, double, jnp.diag(1 / jnp.diag(lower)))

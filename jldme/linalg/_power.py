@@ -15,7 +15,7 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import public_record, record
 from jldme._numerics import divide, matmul, norm
-from jldme.linalg._factor import cholesky, eigh, orthonormal, triangular_solve
+from jldme.linalg._factor import cholesky, eigh, lower_inverse, orthonormal
 from jldme.linalg._operator import Operator, apply
 
 
@@ -110,8 +110,7 @@ def nystrom(operator: Operator, block: Array) -> Eigenpairs:
     eye = jnp.eye(len(inner), dtype=inner.dtype)
     precision = jnp.finfo(inner.dtype)
     ridge = 30 * precision.eps * len(block) ** 0.5 * jnp.abs(product).max() + precision.tiny**0.5
-    lower = cholesky(inner + ridge * eye)
-    root = matmul(product, triangular_solve(lower, eye, left_side=True, lower=True).T)
+    root = matmul(product, lower_inverse(cholesky(inner + ridge * eye)).T)
     small = exact_eigenpairs(matmul(root.T, root))
     lengths = jnp.sqrt(jnp.maximum(small.values, 1e-5 * small.values[0]))
     return Eigenpairs(

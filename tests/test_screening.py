@@ -14,8 +14,7 @@ from jldme._search import paper, screening
 from jldme._search.plan import make_plan
 from jldme._search.routes import parts_for, set_up
 
-ALPHA, D, RANK, N = 0.2, 96, 10, 1000
-PLAN = make_plan(jldme.Config(), ALPHA, ALPHA, D)
+ALPHA, D, RANK = 0.2, 96, 10
 attacks = pytest.mark.parametrize("exploit", exploits.AGAINST_THE_SEARCH)
 
 
@@ -53,16 +52,18 @@ def rounds():
             jax.debug.callback(note, *costs, honest @ problem.budget, taken, ordered=True)
             return found
 
-        setup = set_up(key, X, jnp.full(N, 2 / (ALPHA * N)), jnp.float32(ALPHA), PLAN)
-        problem = setup.problem(X, PLAN)
+        alpha = HONEST / len(X)
+        plan = make_plan(jldme.Config(), alpha, alpha, X.shape[1])
+        setup = set_up(key, X, jnp.full(len(X), 2 / HONEST), jnp.float32(alpha), plan)
+        problem = setup.problem(X, plan)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(screening, "_screen", reporting_screen)
             patch.setattr(paper, "descend_cost", reporting_descent)
             state = paper.begin(problem, setup.probes)
-            return paper.output_list(setup.keys, problem, state, parts_for(PLAN), PLAN.rounds).q
+            return paper.output_list(setup.keys, problem, state, parts_for(plan), plan.rounds).q
 
     def run(X, seed):
-        order = np.random.default_rng(seed).permutation(N)
+        order = np.random.default_rng(seed).permutation(len(X))
         done.clear()
         count = search(jax.random.key(seed), np.float32(X[order]), np.float32(order < HONEST))
         jax.effects_barrier()
@@ -91,13 +92,23 @@ def test_the_veiled_decoy_is_left_only_by_screening(rounds):
     assert sum(bool(each.failures) for each in first) >= 5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("units", [0.52, 0.6])
+def test_a_star_of_many_light_points_takes_few_restarts(rounds, units):
+    """Each of some 70 points can top itself up from any other, so a failure must rule out many."""
+    for seed in range(2):
+        found = rounds(exploits.star(np.random.default_rng(seed), 0.05, 256, units), seed)
+        assert np.mean([len(each.failures) for each in found]) <= 3
+        assert max(max(each.failures, default=0) for each in found) < screening.MOST_FAILURES
+
+
 @pytest.mark.parametrize("decay", [0, 0.5], ids=["round", "elongated"])
 def test_a_mixture_of_like_groups_is_seldom_screened(rounds, decay):
     """A tight group makes the warm start's base cost 0, so the others need one from a subspace."""
     counts = []
     for seed in range(5):
         rng = np.random.default_rng(seed)
-        X = rng.standard_normal((N, D)) / np.arange(1, D + 1) ** decay
+        X = rng.standard_normal((5 * HONEST, D)) / np.arange(1, D + 1) ** decay
         X[-HONEST:] = 0
         X += np.repeat(30 * exploits.directions(rng, 5, D), HONEST, 0)
         counts += [bool(each.failures) for each in rounds(X, seed)]

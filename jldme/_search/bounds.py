@@ -126,20 +126,22 @@ def bounds_up_to(
     probes: Points,
     rows: Points,
     budget: Array,
-    threshold: Array,
+    thresholds: Array,
     known: Array,
     *,
     highest: Array | float = math.inf,
 ) -> Bisection:
-    """Raise each `known` bound until it reaches the threshold, or its probe is seen to stay below that.
+    """Raise each `known` bound until it reaches a threshold, or its probe is seen to stay below that.
 
-    A probe that is decided either way costs no more work. Rows may be used only up to the `highest`
-    score, so the bound is infinite if less than a unit is seen to score below that.
+    There may be one threshold or several. A probe that is decided at each costs no more work. Rows may
+    be used only up to the `highest` score, so the bound is infinite if less than a unit is seen to score
+    below that.
     """
+    column = jnp.reshape(thresholds, (-1, 1))
 
     def undecided(state: Bisection) -> Array:
-        decided = (state.bounds >= threshold) | (state.uppers < threshold)
-        return ~decided & (state.strides >= _LAST_STRIDE)
+        decided = (state.bounds[None] >= column) | (state.uppers[None] < column)
+        return ~decided.all(0) & (state.strides >= _LAST_STRIDE)
 
     def bisect(state: Bisection) -> Bisection:
         batch = lax.top_k(undecided(state).astype(known.dtype), min(_BATCH, len(known)))[1]
@@ -159,7 +161,7 @@ def bounds_up_to(
     start = Bisection(
         bounds=known,
         uppers=jnp.full_like(known, jnp.inf),
-        levels=jnp.full_like(known, _FIRST_LEVEL) * threshold,
+        levels=jnp.full_like(known, _FIRST_LEVEL) * column.max(),
         strides=jnp.full_like(known, _FIRST_STRIDE),
     )
     return loops.while_loop(lambda state: undecided(state).any(), bisect, start)

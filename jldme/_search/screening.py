@@ -156,21 +156,22 @@ def _with_restart(problem: Problem, key: Array, view: _View, state: _Screening) 
     # A light group can top itself up from any other, and each would need a failure of its own. By
     # Markov's inequality the honest rows need no such help, so after a failure it no longer counts.
     highest = jnp.where(failed, _HIGHEST_LATER, jnp.inf).astype(budget.dtype)
-    new = bounds_up_to(probes, rows, budget, threshold, known, highest=highest)
     # A probe that is only worth a guess is ruled out all the same.
-    left = new.bounds < jnp.where(failed, threshold, RULED_OUT)
+    needed = jnp.where(failed, threshold, RULED_OUT)
+    new = bounds_up_to(probes, rows, budget, jnp.stack([needed, threshold]), known, highest=highest)
+    left = new.bounds < needed
 
     again = failed & left[state.chosen]
     j = jnp.where(again, state.chosen, new.most_promising(threshold))
     scores = scores_for(take(probes, j), rows, budget)
     # Hostile groups could fill one neighbourhood after another, by scoring a little less than the
-    # honest rows. So after a failure, the rows that score below the threshold come in a random order.
-    shuffled = threshold * as_uniform(quick_split(key, len(budget)), budget.dtype)
-    scores = jnp.where(again & (scores < threshold), shuffled, scores)
+    # honest rows. So after a failure, all rows that still count come in a random order.
+    shuffled = _HIGHEST_LATER * as_uniform(quick_split(key, len(budget)), budget.dtype)
+    scores = jnp.where(again & (scores < _HIGHEST_LATER), shuffled, scores)
     near = Neighbourhood.of_least(scores, problem.plan.neighbours(len(budget)))
     weights = cheapest(near.of(scores), near.of(budget), rough=True)
     # The steps then get no other rows, or they could fail elsewhere and say nothing about these.
-    allowed = jnp.where(again & (near.of(scores) >= threshold), weights, near.of(budget))
+    allowed = jnp.where(again & (near.of(scores) >= _HIGHEST_LATER), weights, near.of(budget))
     restart = _Restart(
         neighbourhood=near, budget=allowed, probe=problem.X[view.index[j]], weights=weights
     )

@@ -70,8 +70,30 @@ def test_pool_keeps_the_best_entry(data, found):
     lists = [found] + [jldme.output_list(jax.random.key(seed), data.X, 0.1) for seed in (1, 2)]
     pooled = jldme.pool(lists)
     assert pooled.is_group.sum() == 10 and data.error(pooled.means) <= 0.01
-    moved = dataclasses.replace(found, means=found.means + 1)
-    assert jldme.pool([found, moved, found]).is_group.sum() == 20
+    # Moved entries are no repeats. They are groups too only where they reach other rows.
+    for shift, groups in ((1, 10), (1000, 20)):
+        moved = dataclasses.replace(found, means=found.means + shift)
+        pooled = jldme.pool([found, moved, found])
+        assert pooled.size >= 20 and pooled.is_group.sum() == groups
+
+
+@pytest.mark.slow
+def test_the_groups_of_a_pooled_sweep_label_the_rows_once():
+    """At the larger alphas a list can only join the six groups, in one way or another."""
+    sweep = jax.vmap(jldme.output_list, (0, None, 0))
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        centres, classes = 3 * rng.standard_normal((6, 16)), np.arange(2000) % 6
+        X = np.float32(centres[classes] + rng.standard_normal((2000, 16)))
+        keys = jax.random.split(jax.random.key(seed), 6)
+        lists = sweep(keys, X, np.float32([0.9, 0.7, 0.5, 0.3, 0.15, 0.05]))
+        pooled = jax.device_get(jldme.pool(lists))
+        assert pooled.is_group.sum() == 6 < pooled.size
+        assert 0.99 <= pooled.weight[pooled.is_group].sum() <= 1.001
+        labels = np.asarray(jldme.assign(pooled, X))
+        assert (
+            labels == np.int32([np.median(labels[i::6]) for i in range(6)])[classes]
+        ).mean() >= 0.99
 
 
 @pytest.mark.parametrize(("a", "b"), [(160, 24), (24, 160)])

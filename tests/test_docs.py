@@ -64,7 +64,7 @@ OUTCOMES = {
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
     "planted_set": lambda v: v["wrong"] <= 1,
     "sweep": lambda v: (
-        v["data"].error(v["pooled"].means) <= 0.25 and v["pooled"].size < v["lists"].size.sum()
+        v["data"].error(v["estimate"][None]) <= 0.25 and v["pooled"].size < v["lists"].size.sum()
     ),
     "transmitters": lambda v: v["result"].status == 0 and v["load"] <= 1.0001,
 }

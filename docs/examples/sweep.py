@@ -1,4 +1,4 @@
-"""When alpha is unknown: decode at several, in one compiled call, and pool the lists."""
+"""When alpha is unknown: decode at several, in one compiled call, pool the lists, and pick an entry."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ keys = jax.random.split(jax.random.key(0), len(alphas))
 
 lists = jax.vmap(lambda key, alpha: jldme.output_list(key, X, alpha, min_alpha=0.05))(keys, alphas)
 pooled = jldme.pool(lists)
+trusted = X[data.inlier][:5]  # These few rows are all that must be known to be clean.
+estimate = jldme.select_mean(pooled, trusted)
 
-for alpha, means, size in zip(alphas, lists.means, lists.size, strict=True):
-    print(f"alpha {alpha:.2f}: {size} entries, error {data.error(means):.2f} sigma")
-print(f"pooled: {pooled.size} entries, error {data.error(pooled.means):.2f} sigma")
+for alpha, size, groups in zip(alphas, lists.size, lists.is_group.sum(1), strict=True):
+    print(f"alpha {alpha:.2f}: {size} entries, {groups} groups")
+print(f"pooled: {pooled.size} entries, {pooled.is_group.sum()} groups")
+print(f"the estimate is {data.error(estimate[None]):.2f} sigma from the honest mean")

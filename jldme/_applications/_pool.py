@@ -1,16 +1,19 @@
 """Sweeps: one short list from many."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme._candidates import Candidates, pack
 from jldme._driver.programs import compiled
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_precision
-from jldme._numerics import divide
+from jldme._internal import loops
+from jldme._numerics import divide, norm
 from jldme._rows.nearest import thinned
 from jldme._status import Status
 
@@ -18,8 +21,10 @@ from jldme._status import Status
 def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 0.25) -> Candidates:
     """Join several lists into one, and drop the repeats.
 
-    Of near repeats a group stays before an alternative, and then the one with the least spread for
-    its weight. Members that failed are skipped; the status is a failure only if all did.
+    The groups of the result label each row once. They are those of the member that has the most, and
+    any of another member that lie out of their reach. All other entries become alternatives, and of
+    near repeats the one with the least spread for its weight stays. Members that failed are skipped;
+    the status is a failure only if all did.
 
     Args:
         candidates: A batch of lists from `jax.vmap`, or a sequence of lists, with the same d.
@@ -47,18 +52,37 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
     return _pool(members, checks.as_tolerance(tol))
 
 
+def _distinct_groups(every: Candidates, member: Array) -> Array:
+    """Which entries stay groups. Those of one `member` share no rows, but those of two may."""
+
+    def visit(i: Array, kept: Array) -> Array:
+        j = order[i]
+        gaps = norm(every.means - every.means[j][None])
+        shares_rows = (member != member[j]) & (gaps <= jnp.maximum(every.reach, every.reach[j]))
+        return kept.at[j].set(every.is_group[j] & ~(kept & shares_rows).any())
+
+    # The member with the most groups has told the most rows apart, so it comes first.
+    counts = jnp.zeros_like(member).at[member].add(every.is_group.astype(member.dtype))
+    order = jnp.argsort(-counts[member], stable=True)
+    return loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+
+
 @compiled
 def _pool(members: list[Candidates], tol: Array) -> Candidates:
     every = jax.tree.map(lambda *fields: jnp.concatenate([x.ravel() for x in fields]), *members)
     means = every.means.reshape(len(every.valid), -1)
-    order = jnp.lexsort((divide(every.spread, jnp.sqrt(every.weight)), ~every.is_group))
-    kept = thinned(means, every.valid, order, tol * every.spread)
+    capacities = [each.valid.shape[-1] for each in members for _ in range(each.status.size)]
+    member = jnp.asarray(np.repeat(np.arange(len(capacities), dtype=np.int32), capacities))
+    groups = _distinct_groups(dataclasses.replace(every, means=means), member)
+    order = jnp.lexsort((divide(every.spread, jnp.sqrt(every.weight)), ~groups))
+    # A group is never dropped: no distance is within a negative spacing.
+    kept = thinned(means, every.valid, order, jnp.where(groups, -1, tol * every.spread))
     status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
     return pack(
         means,
         spread=every.spread,
         radius=every.radius,
-        reach=every.reach,
+        reach=jnp.where(groups, every.reach, 0),
         weight=jnp.where(kept, every.weight, 0),
         status=status,
     )

@@ -33,7 +33,7 @@ def output_list(
             count in n.
         alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
         min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes
-            and the cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
+            and the greatest cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
         config: Static settings, and any parts of your own.
 
     Returns:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jldme._internal import loops
-from jldme._numerics import as_scale, divide, matmul, norm
+from jldme._numerics import as_scale, divide, matmul, norm, total
 
 # Less than unit weight leaves the cost undefined; rounding must not hide a whole unit.
 UNIT = 1 - 1e-3
@@ -124,13 +124,13 @@ def nearest_unit(lengths: Array, budget: Array) -> tuple[Array, Array]:
     return weights, norm(jnp.sqrt(weights) * jnp.where(weights > 0, lengths, 0))
 
 
-def dual_bound(total: Array, gaps: Array, budget: Array) -> Array:
+def dual_bound(totals: Array, gaps: Array, budget: Array) -> Array:
     """Lower bounds on the score of any weights: the dual of `cheapest`, at some levels t.
 
-    `total` is their mass times each t, and `gaps` is each t less each row's score. A bound is tight
-    at the score where the cheapest weights end. Rows may be taken off the total in several parts.
+    `totals` is their mass times each t, and `gaps` is each t less each row's score. A bound is tight
+    at the score where the cheapest weights end. Rows may be taken off the totals in several parts.
     """
-    return total - (budget[None] * jnp.maximum(gaps, 0)).sum(1)
+    return totals - (budget[None] * jnp.maximum(gaps, 0)).sum(1)
 
 
 def _places(amounts: Array, marks: Array) -> Array:
@@ -195,13 +195,21 @@ def least(values: Array, count: int) -> Array:
     return places[lax.top_k(-values[places], count)[1]]
 
 
-def draw(budget: Array, offsets: Array) -> Array:
+def draw_up_to(budget: Array, offsets: Array, units: int) -> tuple[Array, Array]:
     """One index from each of some equal strata of the budget, given a uniform offset for each.
 
-    The draws are independent, so a part p of the budget is missed with chance `exp(-p * count)`.
+    A budget of less than so many `units` fills only the first strata, and the second result says which.
+    The other indices are of some row with a budget. The draws are independent, so a part of the budget
+    that should get m of them is missed with chance at most `exp(-m)`.
     """
-    index, real = spaced_sample(budget * divide(len(offsets), budget.sum()), offsets)
-    return jnp.where(real, index, budget.argmax()).astype(jnp.int32)
+    rate = divide(len(offsets), jnp.maximum(total(budget), units))
+    index, drawn = spaced_sample(rate * budget, offsets)
+    return jnp.where(drawn, index, budget.argmax()).astype(jnp.int32), drawn
+
+
+def draw(budget: Array, offsets: Array) -> Array:
+    """The same with all strata filled."""
+    return draw_up_to(budget, offsets, 0)[0]
 
 
 def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from exploits import HONEST, isotropic, star
 
 import jldme
 from jldme import _decoding, stages
+from jldme._search.sample import thinned_budget
 
 # Alpha, d, and whether alpha is traced. `test_accuracy` checks that these shapes name their kernels.
 KERNELS = {
@@ -172,6 +173,34 @@ def test_the_order_and_number_of_rows_hide_nothing(order, honest):
         X[-honest // 4 :] = np.finfo("f4").max  # Padding looks like this.
         found = jldme.output_list(jax.random.key(seed), X[order(rng, len(X))], 0.2)
         assert error(found, 0.2) <= 0.1
+
+
+@pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
+def test_thinning_keeps_the_budget_and_the_honest_share_in_any_order(order):
+    """At four times `min_alpha`, a quarter of the sample is searched."""
+    rng, thin = np.random.default_rng(0), jax.jit(thinned_budget)
+    places = order(rng, 2000)
+    X, honest = np.float32(rng.standard_normal((2000, 16))), places < 800
+    X[places >= 1800] = np.nan
+    sample = with_traced_alpha(jax.random.key(0), X, 0.4)
+    budgets = np.float64([thin(jax.random.key(seed), sample) for seed in range(100)])
+    np.testing.assert_allclose(budgets.sum(1), 0.9 * 2 / 0.4, rtol=1e-4)
+    assert (np.isclose(budgets, 0.01).sum(1) >= 448).all() and not budgets[:, places >= 1800].any()
+    assert (budgets @ honest).min() >= 5 / 4 and abs((budgets @ honest).mean() - 2) <= 0.05
+
+
+@pytest.mark.parametrize("alpha", [0.2, 0.5])
+@pytest.mark.slow
+def test_far_above_min_alpha_the_search_is_short_and_finds_the_honest_mean(alpha):
+    for seed, order in enumerate(ORDERS.values()):
+        key, rng = jax.random.key(seed), np.random.default_rng(seed)
+        X = np.float32(star(rng, alpha, 16, honest=round(2000 * alpha)))
+        sample = with_traced_alpha(key, X[order(rng, len(X))], alpha)
+        setup, _ = _decoding._set_up(key, sample)
+        assert abs((setup.probes.budget > 0).sum() - 8 * 2 / alpha) <= 1
+        assert sample.plan.neighbours(len(X)) == 300
+        cores = jax.device_get(stages.search(key, sample))
+        assert np.linalg.norm(cores.means[cores.valid], axis=1).min() * alpha**0.5 <= LIMIT
 
 
 @pytest.mark.slow

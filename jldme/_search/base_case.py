@@ -35,7 +35,7 @@ def from_warm_start(problem: Problem, probes: Probes) -> Array:
     Once a probe has gone out of use they prove nothing, since it may have been the honest one.
     """
     log_cost = jnp.log(_MULTIPLE * problem.share) + 2 * jnp.log(probes.bounds.min())
-    return jnp.where(probes.bounds.max() < jnp.inf, log_cost, -jnp.inf)
+    return jnp.where(((probes.bounds < jnp.inf) | (probes.budget == 0)).all(), log_cost, -jnp.inf)
 
 
 def from_subspace(

@@ -20,8 +20,8 @@ REMOTE = HORIZON**2
 class Problem:
     """What one descent works on. The built-in rules read nothing but what is listed here.
 
-    On the fast route with a concrete alpha, the rows are only a neighbourhood: as many as held three
-    units of budget at first.
+    In `output_list` on the fast route, the rows are only a neighbourhood: as many as held three units
+    of budget at first.
 
     Attributes:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.

@@ -117,16 +117,20 @@ class Plan:
 
     @property
     def local(self) -> bool:
-        """Whether a descent takes its steps in a neighbourhood. A traced alpha leaves its size open."""
-        return self.even and self.fast and not self.floor
+        """Whether a descent takes its steps in a neighbourhood. That needs a unit of known length."""
+        return self.even and self.fast and (not self.floor or self.inliers is not None)
+
+    @property
+    def inliers(self) -> int | None:
+        """How many honest rows the search wants; `None` for all. See `Config.sample_inliers`."""
+        if not self.fast or self.config.sample_inliers is None:
+            return None
+        return max(self.config.sample_inliers, self.dim // 3)
 
     @property
     def sample_size(self) -> int | None:
-        """How many rows the search wants; `None` for all. See `Config.sample_inliers`."""
-        if not self.fast or self.config.sample_inliers is None:
-            return None
-        inliers = max(self.config.sample_inliers, self.dim // 3)
-        return max(inliers * self.units // 2, 4 * self.dim)
+        """How many rows are drawn for that; `None` for all."""
+        return None if self.inliers is None else max(self.inliers * self.units // 2, 4 * self.dim)
 
     @property
     def row_work(self) -> int:
@@ -145,8 +149,11 @@ class Plan:
 
     def neighbours(self, n: int) -> int | None:
         """How many of n rows are in a neighbourhood; `None` if a descent uses all rows."""
-        rows = max(_UNITS_OF_NEIGHBOURS * n // self.units, _FEWEST_NEIGHBOURS)
-        return min(rows, n) if self.local else None
+        if not self.local:
+            return None
+        # A traced alpha thins the sample until the honest rows, which hold two units, are that few.
+        unit = self.inliers / 2 if self.floor and self.inliers else n / self.units
+        return min(max(int(_UNITS_OF_NEIGHBOURS * unit), _FEWEST_NEIGHBOURS), n)
 
 
 def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:

@@ -23,14 +23,14 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
-from jldme._numerics import as_scale, matmul, product_error, total
+from jldme._numerics import as_scale, matmul, product_error
 from jldme._search import base_case
 from jldme._search.bounds import Points, as_points, bounds_up_to, scores_for
 from jldme._search.neighbourhood import Neighbourhood
 from jldme._search.parts import Problem, Solution
 from jldme._search.probes import LOCAL, RULED_OUT, are_twins, threshold_for_a_guess
 from jldme._search.warm_start import Start
-from jldme._weights import as_uniform, cheapest, quick_split, spaced_sample
+from jldme._weights import as_uniform, cheapest, draw_up_to, quick_split
 from jldme.linalg._operator import project_out
 
 # A probe is given up after so many restarts about it have failed. A test checks that it takes fewer.
@@ -113,8 +113,7 @@ def _view(keys: Array, problem: Problem, current: Solution) -> _View:
     whole = as_points(offsets, as_scale(jnp.exp(current.log_cost / 2)))
     coordinates = matmul(whole.coordinates, current.basis)
     # Each unit gets as many probes as it would in the first round, so later rounds draw fewer in all.
-    rate = len(keys) / jnp.maximum(total(budget), problem.plan.units)
-    index, drawn = spaced_sample(rate * budget, as_uniform(keys, budget.dtype))
+    index, drawn = draw_up_to(budget, as_uniform(keys, budget.dtype), problem.plan.units)
     inside = Points(coordinates=coordinates, squares=jnp.square(coordinates).sum(-1))
     return _View(whole=whole, inside=inside, index=index, drawn=drawn)
 

@@ -20,7 +20,7 @@ from jldme._numerics import HORIZON, as_scale, matmul, norm
 from jldme._search.bounds import Points, as_points, bounds_at
 from jldme._search.neighbourhood import Neighbourhood
 from jldme._search.plan import PROBES_PER_UNIT
-from jldme._weights import as_uniform, cheapest, draw, least
+from jldme._weights import as_uniform, cheapest, draw_up_to, least
 
 # A probe wins if the root of its cost is within this factor of every bound.
 _NEAR_ENOUGH = 1.2
@@ -37,7 +37,7 @@ class Probes:
 
     Attributes:
         index: Their places among the rows.
-        budget: What those rows had at first.
+        budget: What those rows had at first; 0 for a place that holds no probe.
         bounds: Lower bounds on the roots of their trace costs; infinite for one that is out of use.
     """
 
@@ -73,27 +73,29 @@ class Start:
     scans: Array
 
 
-def _first_bounds(X: Array, budget: Array, index: Array) -> Array:
+def _first_bounds(X: Array, budget: Array, index: Array, drawn: Array) -> Array:
     """A bound for every probe, from one product of the probes with all rows."""
     offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
-    sizes = jnp.abs(offsets[index]).max(-1)
-    scale = as_scale(jnp.sort(sizes)[len(sizes) // 2])
+    sizes = jnp.where(drawn, jnp.abs(offsets[index]).max(-1), jnp.inf)
+    scale = as_scale(jnp.sort(sizes)[drawn.sum() // 2])
     rows = as_points(offsets, scale)
     probes = take(rows, index)
+    squares = jnp.where(drawn, probes.squares, jnp.inf)
 
     def level(probe: Points) -> Array:
         """The probes are a sample of the budget, so the eighth nearest is about where a unit ends."""
-        scores = probes.squares - 2 * matmul(probes.coordinates, probe.coordinates)
+        scores = squares - 2 * matmul(probes.coordinates, probe.coordinates)
         return probe.squares + scores[least(scores, PROBES_PER_UNIT)].max()
 
     costs, _ = bounds_at(probes, rows, budget, loops.map_in_batches(level, probes, len(index)))
-    return scale * jnp.sqrt(jnp.maximum(costs, 0))
+    return jnp.where(drawn, scale * jnp.sqrt(jnp.fmax(costs, 0)), jnp.inf)
 
 
 def draw_probes(keys: Array, X: Array, budget: Array) -> Probes:
-    """One probe for each key, drawn in proportion to the budget."""
-    index = draw(budget, as_uniform(keys, X.dtype))
-    return Probes(index=index, budget=budget[index], bounds=_first_bounds(X, budget, index))
+    """Eight probes for each unit of budget, and at most one for each key."""
+    index, drawn = draw_up_to(budget, as_uniform(keys, X.dtype), len(keys) // PROBES_PER_UNIT)
+    bounds = _first_bounds(X, budget, index, drawn)
+    return Probes(index=index, budget=jnp.where(drawn, budget[index], 0), bounds=bounds)
 
 
 def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start:
@@ -103,8 +105,7 @@ def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start
 
     # To read the rows only once, a scale is needed beforehand: the probe's bound, or failing that its
     # distance from the nearest other probe. If that is far too small, the distances are clipped and the
-    # probe cannot win. But its bound then rises by a factor of about HORIZON, and so does the next
-    # scale.
+    # probe cannot win. But its bound then rises by a factor of about HORIZON, as does the next scale.
     def nearest_other(index: Array, _: Array) -> Array:
         sizes = jnp.abs(X[index] - probe[None]).max(-1)
         return jnp.where(sizes > 0, sizes, sizes.max()).min()
@@ -168,7 +169,9 @@ def probes_after_round(start: Start, X: Array, budget: Array, core: Array) -> Pr
     bounds = jnp.where(spent & beside, jnp.inf, probes.bounds)
     if near.index is not None:
         # The costs about the core have just risen. Without new bounds, each probe there needs a scan.
-        renewed = least(start.gaps, min(_RENEWED, len(bounds)))
+        renewed = least(
+            jnp.where(bounds < jnp.inf, start.gaps, jnp.inf), min(_RENEWED, len(bounds))
+        )
         points = X[probes.index[renewed]]
         bounds = bounds.at[renewed].max(
             near.trace_bounds(

@@ -119,8 +119,9 @@ def _lloyd(sample: SearchSample, cores: Entries) -> tuple[Entries, Array]:
 @compiled_briefly
 def _choose(sample: SearchSample, cells: Entries, labels: Array) -> Shortlist:
     X, alpha, slots = sample.rows, safe_alpha(sample), sample.plan.capacity
-    tree = grow(cells, measured(X, labels, cells, sample.plan.projected), alpha)
-    listed = choose_nodes(tree, alpha, rank_for(alpha, slots), slots)
+    # A node may weigh exactly the part of alpha that a rule asks for. Rounding must not fail it.
+    tree = grow(cells, measured(X, labels, cells, sample.plan.projected), SLACK * alpha)
+    listed = choose_nodes(tree, SLACK * alpha, rank_for(alpha, slots), slots)
     return merged_by_entry(X, labels, listed, sample.size.astype(X.dtype))
 
 

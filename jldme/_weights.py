@@ -82,15 +82,21 @@ def _below(values: Array, levels: Array) -> Array:
     return bits[None] < limits
 
 
+def _as_counts(weights: Array) -> tuple[Array, Array]:
+    """The weights over the largest, and the largest. Equal ones become 1, so their sums are exact."""
+    largest = weights.max()
+    counts = jnp.where((weights == largest) & (largest > 0), 1, divide(weights, largest))
+    return counts, as_scale(largest)
+
+
 def _levels(values: Array, weights: Array, mass: ArrayLike, rough: bool) -> tuple[Array, Array]:
     """Neighbouring levels, of which only the second has `mass` of the weight below it.
 
     If the nearest rows hold exactly that mass, rounding must not call for a sliver of the next one,
-    which may lie at 1e30. So equal weights are counted as ones, whose sums are exact.
+    which may lie at 1e30. So the rows are counted.
     """
-    unit, reached = weights.max(), 1 - _SHORTFALL * jnp.finfo(weights.dtype).eps
-    counts = jnp.where((weights == unit) & (unit > 0), 1, divide(weights, unit))
-    wanted = mass * reached / as_scale(unit)
+    counts, largest = _as_counts(weights)
+    wanted = mass * (1 - _SHORTFALL * jnp.finfo(weights.dtype).eps) / largest
     return find_level(functools.partial(_below, values), counts, wanted, rough)
 
 
@@ -151,14 +157,14 @@ def _places(amounts: Array, marks: Array) -> Array:
     return row * width + count(within[row] <= (marks - starts[row])[:, None])
 
 
-def spaced_sample(expected: Array, offsets: Array) -> tuple[Array, Array]:
-    """Draw index i `expected[i]` times on average, from one uniform offset for each draw.
+def spaced_sample(amounts: Array, offsets: Array, spacing: Array | int = 1) -> tuple[Array, Array]:
+    """Draw index i `amounts[i] / spacing` times on average, from one uniform offset for each draw.
 
     Returns the indices, and which draws are real: those come first.
     """
-    places = _places(expected, jnp.arange(len(offsets), dtype=expected.dtype) + offsets)
-    index = jnp.minimum(places, len(expected) - 1)
-    return index, (places < len(expected)) & (expected[index] > 0)
+    places = _places(amounts, spacing * (jnp.arange(len(offsets), dtype=amounts.dtype) + offsets))
+    index = jnp.minimum(places, len(amounts) - 1)
+    return index, (places < len(amounts)) & (amounts[index] > 0)
 
 
 def as_uniform(keys: Array, dtype: Any) -> Array:
@@ -202,8 +208,10 @@ def draw_up_to(budget: Array, offsets: Array, units: int) -> tuple[Array, Array]
     The other indices are of some row with a budget. The draws are independent, so a part of the budget
     that should get m of them is missed with chance at most `exp(-m)`.
     """
-    rate = divide(len(offsets), jnp.maximum(total(budget), units))
-    index, drawn = spaced_sample(rate * budget, offsets)
+    # With inexact sums the draws would depend on the order in which a compiler adds.
+    counts, largest = _as_counts(budget)
+    spacing = jnp.maximum(total(counts), units / largest) / len(offsets)
+    index, drawn = spaced_sample(counts, offsets, spacing)
     return jnp.where(drawn, index, budget.argmax()).astype(jnp.int32), drawn
 
 

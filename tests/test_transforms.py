@@ -25,6 +25,27 @@ def test_same_key_same_bits(data, found):
     chex.assert_trees_all_equal(again, found)
 
 
+@pytest.mark.slow
+def test_jit_changes_a_list_about_as_seldom_as_one_ulp_of_the_data_does():
+    """A list differs if it has an entry that the other lacks. Either cause does that to about 1%."""
+
+    def direct(key, X):
+        return jldme.output_list(key, X, 0.1).means
+
+    def differ(first, second):
+        gaps = np.linalg.norm(np.asarray(first)[:, None] - np.asarray(second)[None], axis=-1)
+        return max(gaps.min(0).max(), gaps.min(1).max()) > 0.01
+
+    jitted, by_jit, by_ulp = jax.jit(direct), 0, 0
+    for seed, attack in enumerate(["close_mixture", "camouflage", "inner_shell"] * 20):
+        key = jax.random.key(seed)
+        X = jldme.datasets.contaminated(seed, 2000, 16, 0.1, attack=attack).X
+        means = direct(key, X)
+        by_jit += differ(means, jitted(key, X))
+        by_ulp += differ(means, direct(key, np.nextafter(X, np.float32(np.inf))))
+    assert by_jit <= by_ulp + 4 and by_ulp <= 6
+
+
 def test_a_second_call_does_not_compile(key, data, found, caplog):
     jldme.output_list(key, data.X, 0.1)
     X, other = data.X[::-1], jax.random.key(1)

@@ -14,6 +14,9 @@ from jldme._numerics import as_scale, matmul, norm, product_error
 from jldme._search.bounds import as_points
 from jldme._weights import UNIT, dual_bound, least
 
+# A row is spent once it has less than this part of its budget. Two rows that tie are each left with
+# just half, and rounding must not decide about those.
+HALF = 0.499
 # The levels at which `trace_bounds` tries its bound, as multiples of the centre's own cost.
 _LEVELS = 1.4, 2.0, 2.8, 4.0, 8.0, 64.0, 4096.0
 
@@ -45,7 +48,7 @@ class Neighbourhood:
         # later neighbourhoods. Weight has just been taken from it, so it lies within the removal's
         # ball. And over all rounds, no row loses more than twice the weight that was taken from it.
         left = budget[self.index] - weights
-        return budget.at[self.index].set(jnp.where(left < full / 2, 0, left))
+        return budget.at[self.index].set(jnp.where(left < HALF * full, 0, left))
 
     def trace_bounds(
         self, X: Array, budget: Array, points: Array, *, centre: Array, radius: Array, root: Array

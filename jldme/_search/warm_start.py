@@ -18,7 +18,7 @@ from jldme._internal import loops
 from jldme._internal.records import record, take
 from jldme._numerics import HORIZON, as_scale, matmul, norm
 from jldme._search.bounds import Points, as_points, bounds_at
-from jldme._search.neighbourhood import Neighbourhood
+from jldme._search.neighbourhood import HALF, Neighbourhood
 from jldme._search.plan import PROBES_PER_UNIT
 from jldme._weights import as_uniform, cheapest, draw_up_to, least
 
@@ -163,7 +163,7 @@ def warm_start(X: Array, budget: Array, probes: Probes, neighbours: int | None =
 def probes_after_round(start: Start, X: Array, budget: Array, core: Array) -> Probes:
     """The probes for the next round, once this one has listed the `core` and left that `budget`."""
     probes, near = start.probes, start.neighbourhood
-    spent = budget[probes.index] <= probes.budget / 2
+    spent = budget[probes.index] < HALF * probes.budget
     # The triangle inequality bounds their distances from the core, without reading the probes again.
     beside = (start.gaps + norm(start.probe - core)) / _BESIDE <= start.root
     bounds = jnp.where(spent & beside, jnp.inf, probes.bounds)

@@ -53,10 +53,11 @@ def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
         probes, start = jax.device_get(started(jax.random.key(seed), X, budget))
         squares = np.square(np.float64(X)[probes.index, None] - X[None]).sum(-1)
         roots = np.sqrt([least_total(row, budget) for row in squares])
-        assert (probes.bounds <= 1.005 * roots).all() and (
-            start.probes.bounds <= 1.005 * roots
-        ).all()
-        assert start.root <= 1.21 * roots.min()
+        drawn = probes.budget > 0
+        assert abs(drawn.sum() - 8 * budget.sum()) <= 1
+        for bounds in (probes.bounds, start.probes.bounds):
+            assert (bounds <= 1.005 * roots)[drawn].all() and np.isinf(bounds[~drawn]).all()
+        assert start.root <= 1.21 * roots[drawn].min()
 
 
 @jax.jit
@@ -128,7 +129,7 @@ def test_rows_beyond_the_highest_score_do_not_count():
     X = np.float32(np.repeat([[0], [2]], 200, 0))
     rows, probe = (Points(coordinates=x, squares=x[:, 0] ** 2) for x in (X, X[:1]))
     program = jax.jit(
-        functools.partial(bounds_up_to, threshold=np.float32(0.75), known=np.zeros(1, "f4"))
+        functools.partial(bounds_up_to, thresholds=np.float32(0.75), known=np.zeros(1, "f4"))
     )
     for units, highest, is_left in ((0.9, np.inf, True), (0.9, 1.0, False), (1.01, 1.0, True)):
         bound = program(probe, rows, np.full(400, units / 200, "f4"), highest=highest).bounds[0]

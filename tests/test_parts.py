@@ -73,12 +73,16 @@ def three_quarters(weights, squares):
 OWN = Config(cost=nearest_rows, choose_probe=at_the_heaviest_row, remove_weight=three_quarters)
 
 
-def test_each_part_is_the_one_that_runs(key):
-    found = jax.device_get(jldme.descend_cost(key, SMALL.X, 0.02, 0.5, config=OWN))
+@pytest.mark.parametrize(("route", "nearest"), [("paper", 50), ("fast", 100)])
+def test_each_part_is_the_one_that_runs(key, route, nearest):
+    """A unit is 50 rows. A restart of the fast route may keep some of the nearest from the rule."""
+    config = dataclasses.replace(OWN, route=route)
+    found = jax.device_get(jldme.descend_cost(key, SMALL.X, 0.02, 0.5, config=config))
     assert (found.probe == SMALL.X).all(1).any()
     assert found.weights.sum() == pytest.approx(0.75, rel=1e-4)
     rows = np.float64(SMALL.X) - found.probe
-    assert np.square(rows).sum(1)[found.weights > 0].max() <= 1.02 * np.sort((rows**2).sum(1))[49]
+    squares = np.square(rows).sum(1)
+    assert squares[found.weights > 0].max() <= 1.02 * np.sort(squares)[nearest - 1]
     spectrum = np.linalg.eigvalsh(rows.T @ (rows * found.weights[:, None] / 0.75))
     assert np.exp(found.log_cost) == pytest.approx(spectrum[-4:].sum(), rel=1e-3)
 

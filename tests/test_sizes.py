@@ -232,7 +232,10 @@ def test_few_rows_of_many_columns(key):
 @pytest.mark.slow
 def test_scratch_memory(key, shape, most):
     program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.25))
-    executable = program.lower(key, jax.ShapeDtypeStruct(shape, jnp.float32)).compile()
+    # The suite's quick preset takes more memory than a user's compiler does.
+    quick = "opt_preset" in os.environ["XLA_FLAGS"]
+    options = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_DEFAULT"} if quick else None
+    executable = program.lower(key, jax.ShapeDtypeStruct(shape, jnp.float32)).compile(options)
     assert executable.memory_analysis().temp_size_in_bytes <= most * 4 * shape[0] * shape[1]
 
 

@@ -32,7 +32,7 @@ from jldme._search import paper
 from jldme._search.cores import Cores, summarise, with_earlier
 from jldme._search.plan import Plan
 from jldme._search.routes import Setup, parts_for, set_up
-from jldme._search.sample import SearchSample, safe_alpha, thinned_budget
+from jldme._search.sample import SearchSample, safe_alpha
 from jldme._status import Status, first_failure
 
 
@@ -88,9 +88,7 @@ def search(key: Array, sample: SearchSample) -> Entries:
 
 @compiled_briefly
 def _set_up(key: Array, sample: SearchSample) -> tuple[Setup, paper.Search]:
-    # The quick hash of a key is unrelated to the keys that JAX splits from it.
-    budget = thinned_budget(key, sample)
-    setup = set_up(key, sample.rows, budget, safe_alpha(sample), sample.plan)
+    setup = set_up(key, sample.rows, sample.budget, safe_alpha(sample), sample.plan)
     return setup, paper.begin(setup.problem(sample.rows, sample.plan), setup.probes)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +45,18 @@ class Entries:
     def valid(self) -> Array:
         """Which slots are in use."""
         return self.weight > 0
+
+
+def as_table(entries: Entries) -> Array:
+    """Each entry as one row. A loop then moves it in one kernel, and not in one for each field."""
+    means, *scalars = jax.tree.leaves(entries)
+    return jnp.concatenate([jnp.stack(scalars, -1), means], -1)
+
+
+def from_table(table: Array) -> Entries:
+    _, *names = (field.name for field in dataclasses.fields(Entries))
+    scalars = {name: table[..., i] for i, name in enumerate(names)}
+    return Entries(means=table[..., len(names) :], **scalars)
 
 
 def join(a: Entries, b: Entries) -> Entries:

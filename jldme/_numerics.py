@@ -1,7 +1,6 @@
 """Arithmetic that an adversary's magnitudes cannot break."""
 
 import abc
-import math
 from typing import Any, TypeAlias
 
 import jax
@@ -10,10 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jldme._internal.loops import CACHE
-
-# XLA adds up to so many rows on a CPU as whole vectors, and in the kernel that makes them.
-_RUN = 8
 # Once lengths are divided by a scale, those beyond this are clipped. Sums of many squares stay finite.
 HORIZON = 1e12
 
@@ -99,21 +94,11 @@ def product_error(rows: Any) -> float:
     return 3 * (4 + rows.shape[-1] ** 0.5) * float(jnp.finfo(rows.dtype).eps)
 
 
-def weighted_sum(weights: Array, rows: Array) -> Array:
-    """`weights @ rows`, for each place of any leading axes. Rows need not be stored for it."""
-    if rows.size <= CACHE:  # Storing these costs less than compiling the runs.
-        return matmul(weights[..., None, :], rows)[..., 0, :]
-    *batch, n, d = rows.shape
-    run = math.gcd(n, _RUN)
-    sums = (weights[..., None] * rows).reshape(*batch, n // run, run, d).sum(-2)
-    return matmul(jnp.ones((*batch, 1, n // run), rows.dtype), sums)[..., 0, :]
-
-
 def weighted_mean(X: Array, weights: Array) -> Array:
     """Rows without weight may hold anything. The mean of exact copies is exact."""
     origin = X[weights.argmax()]
     rows = jnp.where(weights[:, None] > 0, X - origin[None], 0)
-    return origin + weighted_sum(weights / weights.sum(), rows)
+    return origin + matmul(weights / weights.sum(), rows)
 
 
 def gaussian(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

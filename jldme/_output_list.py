@@ -11,6 +11,7 @@ from jldme._driver.placement import as_working
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._search.plan import make_plan
+from jldme._sharing import resized, shared
 
 
 def output_list(
@@ -32,8 +33,8 @@ def output_list(
         X: `(n, d)` real data, dense or sparse. Rows with NaN or infinities are outliers, and still
             count in n.
         alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
-        min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes
-            and the greatest cost. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
+        min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes,
+            and alpha itself sets the work. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
         config: Static settings, and any parts of your own.
 
     Returns:
@@ -50,7 +51,8 @@ def output_list(
         ((20, 16), True)
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
-    plan = make_plan(config, alpha, floor, X.shape[1])
+    own = make_plan(config, alpha, floor, X.shape[1])
+    plan = shared(own)
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
     checks.raise_for_bad_input(result.status)
-    return result
+    return resized(result, own.capacity - plan.capacity)

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jldme._alpha import SLACK
 from jldme._internal import loops
 from jldme._numerics import as_scale, divide, matmul, norm, total
 
@@ -30,8 +30,6 @@ _TABLE_ROWS = 2**15
 # A minimum takes a CPU a tenth of the time of a selection. So `least` first takes minima over columns of
 # this many values.
 _COLUMN = 16
-# The shifts and factors of MurmurHash3's finaliser.
-_MURMUR = (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)
 
 
 def _as_float(bits: Array) -> Array:
@@ -136,7 +134,7 @@ def dual_bound(totals: Array, gaps: Array, budget: Array) -> Array:
     `totals` is their mass times each t, and `gaps` is each t less each row's score. A bound is tight
     at the score where the cheapest weights end. Rows may be taken off the totals in several parts.
     """
-    return totals - (budget[None] * jnp.maximum(gaps, 0)).sum(1)
+    return totals - matmul(jnp.maximum(gaps, 0), budget)
 
 
 def _places(amounts: Array, marks: Array) -> Array:
@@ -165,28 +163,6 @@ def spaced_sample(amounts: Array, offsets: Array, spacing: Array | int = 1) -> t
     places = _places(amounts, spacing * (jnp.arange(len(offsets), dtype=amounts.dtype) + offsets))
     index = jnp.minimum(places, len(amounts) - 1)
     return index, (places < len(amounts)) & (amounts[index] > 0)
-
-
-def as_uniform(keys: Array, dtype: Any) -> Array:
-    """A number in [0, 1) from the bits of each key that a split has just made."""
-    bits = np.finfo(np.float32).nmant
-    return (jax.random.key_data(keys)[..., 0] >> (32 - bits)).astype(dtype) * 2.0**-bits
-
-
-def scrambled(bits: Array) -> Array:
-    """Unsigned 32-bit words through MurmurHash3's finaliser."""
-    for shift, factor in _MURMUR:
-        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return bits
-
-
-def quick_split(key: Array, count: int) -> Array:
-    """`jax.random.split` in one operation, where a CPU would take some 90."""
-    words = jax.random.key_data(key)
-    bits = jnp.arange(count * len(words), dtype=np.uint32).reshape(count, -1)
-    for word in words:
-        bits = scrambled(bits ^ word)
-    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
 
 
 def least(values: Array, count: int) -> Array:
@@ -230,3 +206,17 @@ def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:
     chance = jnp.minimum(weights * divide(count, weights.sum()), 1)
     index, real = spaced_sample(chance, jnp.full(count, offset))
     return index, jnp.where(real, jnp.maximum(weights[index], weights.sum() / count), 0)
+
+
+def thinned(offsets: Array, budget: Array, least: float) -> Array:
+    """Move the budgets that are below `least` to a random few of their rows, which get multiples of it.
+
+    These budgets are cut into strata of that size, and each goes to one row, given its uniform offset.
+    So every row keeps its budget on average, and the draws are independent.
+    """
+    light = (budget > 0) & (budget < least * SLACK)
+    counts, largest = _as_counts(jnp.where(light, budget, 0))
+    ends = jnp.cumsum(counts) * (largest / least)
+    strata = jnp.floor(ends)
+    drawn = strata + (offsets[strata.astype(jnp.int32)] < ends - strata).astype(ends.dtype)
+    return jnp.where(light, least * jnp.maximum(jnp.diff(drawn, prepend=0), 0), budget)

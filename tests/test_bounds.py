@@ -11,11 +11,12 @@ import pytest
 from oracles import least_total
 
 import jldme
+from jldme._random import as_uniform
 from jldme._search import costs, paper, probes, warm_start
 from jldme._search.bounds import Points, bounds_up_to, least_bound
 from jldme._search.plan import make_plan
 from jldme._search.routes import parts_for, set_up
-from jldme._weights import as_uniform, draw
+from jldme._weights import draw
 from jldme.sdp._cost_rules import PROVEN
 
 ALPHA, D, RANK, N = 0.2, 96, 10, 1000

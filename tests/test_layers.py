@@ -10,10 +10,11 @@ import jldme
 ROOT = Path(jldme.__file__).parent
 # A module may import from its own folder, and from any that comes earlier here.
 LAYERS = [
-    "_config", "_status", "_alpha", "_internal", "_numerics", "_filter", "_weights", "_entries",
-    "_candidates", "_rows", "_driver", "_inputs", "datasets", "linalg", "sdp", "_search",
-    "_refinement", "_reductions", "_decoding", "_output_list", "_robust_mean", "_certificate",
-    "_applications", "stages", "tree", "optax", "sklearn", "plot", "_moved", "__init__",
+    "_config", "_status", "_alpha", "_internal", "_numerics", "_random", "_filter", "_weights",
+    "_entries", "_candidates", "_rows", "_driver", "_inputs", "datasets", "linalg", "sdp",
+    "_search", "_refinement", "_reductions", "_sharing", "_decoding", "_output_list",
+    "_robust_mean", "_certificate", "_applications", "stages", "tree", "optax", "sklearn", "plot",
+    "_moved", "__init__",
 ]  # fmt: skip
 SOURCES = {path.relative_to(ROOT).as_posix(): path for path in sorted(ROOT.rglob("*.py"))}
 

@@ -117,8 +117,8 @@ def test_lockstep_is_the_default_on_accelerators(key, platform, vectorize, locks
         return jldme.output_list(key, X, 0.5, config=Config(vectorize=vectorize)).means
 
     traced = jax.jit(jax.vmap(member, (0, None))).trace(jax.random.split(key, 7), np.ones((999, 3)))
-    # Only in lockstep do the members' samples of 400 rows exist side by side.
-    assert ("7x400x3xf32" in traced.lower(lowering_platforms=(platform,)).as_text()) == lockstep
+    # Only in lockstep do the members' samples of 500 rows exist side by side.
+    assert ("7x500x3xf32" in traced.lower(lowering_platforms=(platform,)).as_text()) == lockstep
 
 
 @pytest.mark.slow

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 
 from jldme._driver.sample_fit_pass import sample_places
-from jldme._numerics import weighted_sum
-from jldme._weights import as_uniform, cheapest, compact, least, quantile, quick_split
+from jldme._random import as_uniform, quick_gaussian, quick_split
+from jldme._weights import cheapest, compact, least, quantile
 
 
 def test_selection_matches_sorting():
@@ -80,9 +81,10 @@ def test_quick_keys_are_uniform_and_unrelated_even_from_neighbouring_seeds(gener
     assert np.abs(pairs).max() < 6 / 4000**0.5
 
 
-@pytest.mark.parametrize("shape", [(7, 3), (7, 2**17), (12, 2**16), (5, 64, 2**11)])
-def test_weighted_sums_match_numpy_whether_or_not_the_rows_make_whole_runs(shape):
-    rng = np.random.default_rng(0)
-    weights, rows = np.float32(rng.random(shape[:-1])), np.float32(rng.standard_normal(shape))
-    expected = np.einsum("...n,...nd->...d", weights, rows)
-    np.testing.assert_allclose(weighted_sum(weights, rows), expected, atol=1e-5)
+def test_quick_gaussians_have_normal_projections_in_any_direction():
+    """That is what the bounds on a spread assume of their random starts."""
+    draws = jax.vmap(lambda i: quick_gaussian(jax.random.key(i), (256,), jnp.float32))
+    numbers = np.float64(jax.jit(draws)(jnp.arange(4000)))
+    assert scipy.stats.kstest(numbers.ravel(), "norm").pvalue > 1e-5
+    along = numbers @ scipy.linalg.hadamard(256) / 16
+    assert min(scipy.stats.kstest(x, "norm").pvalue for x in along.T) > 1e-7

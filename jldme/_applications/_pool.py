@@ -12,9 +12,8 @@ from jldme._candidates import Candidates, pack
 from jldme._driver.programs import compiled
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_precision
-from jldme._internal import loops
-from jldme._numerics import divide, norm
-from jldme._rows.nearest import thinned
+from jldme._numerics import divide
+from jldme._rows.nearest import spread_out
 from jldme._status import Status
 
 
@@ -55,16 +54,13 @@ def pool(candidates: Candidates | Sequence[Candidates], *, tol: float | Array = 
 def _distinct_groups(every: Candidates, member: Array) -> Array:
     """Which entries stay groups. Those of one `member` share no rows, but those of two may."""
 
-    def visit(i: Array, kept: Array) -> Array:
-        j = order[i]
-        gaps = norm(every.means - every.means[j][None])
-        shares_rows = (member != member[j]) & (gaps <= jnp.maximum(every.reach, every.reach[j]))
-        return kept.at[j].set(every.is_group[j] & ~(kept & shares_rows).any())
+    def sharing_rows(j: Array) -> Array:
+        return jnp.where(member == member[j], -jnp.inf, jnp.maximum(every.reach, every.reach[j]))
 
     # The member with the most groups has told the most rows apart, so it comes first.
     counts = jnp.zeros_like(member).at[member].add(every.is_group.astype(member.dtype))
     order = jnp.argsort(-counts[member], stable=True)
-    return loops.fori_loop(0, len(order), visit, jnp.zeros_like(every.valid))
+    return spread_out(every.means, every.is_group, order, sharing_rows)
 
 
 @compiled
@@ -75,8 +71,8 @@ def _pool(members: list[Candidates], tol: Array) -> Candidates:
     member = jnp.asarray(np.repeat(np.arange(len(capacities), dtype=np.int32), capacities))
     groups = _distinct_groups(dataclasses.replace(every, means=means), member)
     order = jnp.lexsort((divide(every.spread, jnp.sqrt(every.weight)), ~groups))
-    # A group is never dropped: no distance is within a negative spacing.
-    kept = thinned(means, every.valid, order, jnp.where(groups, -1, tol * every.spread))
+    spacings = jnp.where(groups, -jnp.inf, tol * every.spread)  # A group is never dropped.
+    kept = spread_out(means, every.valid, order, lambda j: spacings[j])
     status = jnp.where(kept.any(), Status.SUCCESS, every.status[0]).astype(jnp.int32)
     return pack(
         means,

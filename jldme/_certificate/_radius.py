@@ -17,7 +17,7 @@ from jax import Array, lax
 from jldme._certificate._cells import THRESHOLDS, Centres, Holdings, holdings, share_out
 from jldme._internal import loops
 from jldme._numerics import norm
-from jldme._rows.nearest import thinned
+from jldme._rows.nearest import spread_out
 from jldme._rows.tiles import Tiles, cell_sums
 from jldme._weights import find_level
 
@@ -76,14 +76,14 @@ def best_sublist(
     """The part of the list to certify. A radius for some of the entries holds for all of them.
 
     Every cell adds its own worst direction to the bound, so entries that crowd together loosen it. The
-    list is thinned to whichever spacing gives the pilot's rows the least radius.
+    list is cut down to whichever spacing gives the pilot's rows the least radius.
     """
     sizes = cell_sums(cells.real.astype(pilot.dtype).sum(-1), cells.labels, len(centres.valid))
     order, isolation = jnp.argsort(-sizes), cells.by_row(isolation, len(pilot))
 
     def trial(spacing: Array) -> tuple[Array, Array]:
-        spacings = jnp.full_like(centres.scale, spacing * sigma * lax.rsqrt(alpha))
-        kept = thinned(centres.means, centres.valid, order, spacings)
+        gap = spacing * sigma * lax.rsqrt(alpha)
+        kept = spread_out(centres.means, centres.valid, order, lambda _: gap)
         fewer = dataclasses.replace(centres, valid=kept)
         cells = share_out(pilot, fewer)
         scores = jnp.where(cells.real, isolation[cells.places], jnp.inf)

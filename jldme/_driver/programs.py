@@ -21,11 +21,15 @@ from jldme._internal import loops
 
 T = TypeVar("T")
 
-# A decoding uses about a dozen programs, which take about 2,500 mappings in all.
-MOST_PROGRAMS = 50
+# A decoding uses about a dozen programs, which take about 2,500 mappings in all. So this many serve a
+# sweep over alpha from 0.02 to 1, and leave the user more than half of the mappings.
+MOST_PROGRAMS = 128
+# This pass is slow on nested loops, and finds little to move out of ours.
+_HOISTING = "while-loop-invariant-code-motion"
 # Our programs are many small kernels. These options halve the time that XLA spends on them for a
 # CPU, and leave their speed as it is.
 _QUICK_TO_COMPILE = {
+    "xla_disable_hlo_passes": _HOISTING,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -36,12 +40,12 @@ _WITHOUT_LONG_SCATTERS, _LONG_SCATTER = {"xla_cpu_use_fusion_emitters": False}, 
 # and exact enough.
 _LONG_SUM = 2**12
 _WITHOUT_LONG_SUMS = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": f"{_HOISTING},tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
 }
 # Without optimisation a program compiles three times as fast and runs five times as slowly, which
 # is a few milliseconds if it goes only a few times over so many values.
-_UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**19
+_UNOPTIMISED, _FEW_VALUES = {"xla_backend_optimization_level": 0}, 2**18
 # A program cannot be interrupted. One that goes a few times over so many values takes about a second.
 _CHUNK = 2**28
 

@@ -21,6 +21,7 @@ from jldme._driver.programs import compiled, compiled_briefly, is_direct
 from jldme._driver.streamed import streamed
 from jldme._driver.transforms import in_one_program
 from jldme._internal.records import record
+from jldme._random import quick_uniform
 from jldme._rows.interface import DeviceRows, Rows
 
 T = TypeVar("T")
@@ -121,7 +122,7 @@ def sample_places(key: Array, n: Array, size: int) -> Array:
     # This is `floor((i + offset) n / size)`. Whole and fractional parts are kept apart, since a float32
     # cannot number 2^24 rows.
     whole, part = n // size, (n % size).astype(jnp.float32) / size
-    offset = jax.random.uniform(key, (size,), jnp.float32)
+    offset = quick_uniform(key, (size,), jnp.float32)
     rest = (i.astype(jnp.float32) + offset) * part + offset * whole.astype(jnp.float32)
     drawn = jnp.minimum(i * whole + rest.astype(jnp.int32), n - 1)
     return jnp.where(n > size, drawn, jnp.where(i < n, i, -1))

@@ -19,9 +19,10 @@ from jax import Array, lax
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, largest_usable, matmul, norm, product_error
+from jldme._random import as_uniform, quick_split
 from jldme._rows.nearest import nearest_point
 from jldme._rows.sparse import Sparse
-from jldme._weights import as_uniform, draw, quantile, quick_split
+from jldme._weights import draw, quantile
 
 # The honest rows hold two units of budget, so all probes miss them with probability exp(-8).
 PROBES_PER_UNIT = 4

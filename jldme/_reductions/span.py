@@ -18,10 +18,10 @@ from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.records import put, record
 from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable, usable_rows
+from jldme._random import scrambled
 from jldme._reductions import origins
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
-from jldme._weights import scrambled
 from jldme.linalg._factor import cholesky, triangular_solve
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.

@@ -17,9 +17,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._entries import STANDARD_ERRORS, Entries
+from jldme._alpha import SLACK
+from jldme._entries import STANDARD_ERRORS, Entries, as_table, from_table
 from jldme._internal import loops
-from jldme._internal.records import choose, put, record, take
+from jldme._internal.records import choose, put, record
 from jldme._numerics import as_scale, norm, usable_rows
 from jldme._refinement.tree import WHOLE
 from jldme._rows.nearest import nearest_point
@@ -90,7 +91,7 @@ class _Covering:
     """A cover under way.
 
     Attributes:
-        entries: The list.
+        table: The list.
         group: Which of its entries are still groups.
         locked: Which slots may no longer be given away, among them those beyond the list's length.
         nearest: Each core's nearest entries.
@@ -98,24 +99,30 @@ class _Covering:
         waiting: The cores that the present phase has yet to visit.
     """
 
-    entries: Entries
+    table: Array
     group: Array
     locked: Array
     nearest: _Nearest
     stale: Array
     waiting: Array
 
+    @property
+    def entries(self) -> Entries:
+        return from_table(self.table)
+
 
 def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array, wanted: Array) -> _Covering:
     """The state with core j in that slot, if that is `wanted`."""
+    # Otherwise XLA repeats the choice of the slot in every kernel below.
+    slot, wanted = lax.optimization_barrier((slot, wanted))
     old, new = state.nearest, _distances(cores, cores.means[j])
-    evicted = take(state.entries, slot)
+    evicted = from_table(state.table[slot])
     # Only cores that had the evicted entry among their nearest two need a new search. Two roundings of
     # one distance may differ, so those on the border get one too.
     affected = _distances(cores, evicted.means) * (1 - _TIE) <= old.second
     changed = dataclasses.replace(
         state,
-        entries=put(state.entries, slot, take(cores, j)),
+        table=put(state.table, slot, as_table(cores)[j]),
         group=state.group.at[slot].set(False),
         nearest=_Nearest(
             slot=jnp.where(new < old.first, slot, old.slot),
@@ -214,7 +221,7 @@ def _phase_two(
         slot = state.nearest.slot[j]
         alike = entries.spread[slot] <= _WIDER * _variation(cores)[j]
         own = (jnp.arange(len(state.group), dtype=slot.dtype) == slot) & (distance <= ranges[j])
-        heavy = entries.weight >= WHOLE * alpha
+        heavy = entries.weight >= WHOLE * alpha * SLACK
         needed_alternative = heavy & jnp.where(tolerable, alike, own)
         return jnp.where(state.group, needed_group, needed_alternative)
 
@@ -265,7 +272,7 @@ def covered(
     ranges = as_scale(jnp.maximum(radii, tolerances))
 
     state = _Covering(
-        entries=entries,
+        table=as_table(entries),
         group=group & entries.valid,
         locked=beyond_the_end,
         nearest=nearest,

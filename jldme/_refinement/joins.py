@@ -4,14 +4,12 @@ Joining two nodes of weights a and b, whose means are a distance g apart, has th
 `g sqrt(a b / (a + b))`. The cheapest pair is joined until one node is left.
 """
 
-import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._entries import Entries, join
+from jldme._entries import Entries, as_table, from_table, join
 from jldme._internal import loops
 from jldme._internal.records import put, record, take
 from jldme._numerics import as_scale, divide, norm
@@ -27,7 +25,7 @@ class Joins:
     """Joins, in their order.
 
     Attributes:
-        nodes: The leaves, then the joins, then a spare node that stands for none.
+        nodes: The leaves, then the joins, then a spare node that stands for none, as a table.
         parent: The join that took each node in.
         grain: The radius of each node's rows about their leaves' means.
         children: `(joins, 2)`, the nodes of the two sides.
@@ -35,7 +33,7 @@ class Joins:
         leaves: How many the whole has.
     """
 
-    nodes: Entries
+    nodes: Array
     parent: Array
     grain: Array
     children: Array
@@ -50,7 +48,7 @@ class Forest:
     Attributes:
         joins: Those so far.
         made: Their number.
-        roots: The entries of the nodes without a parent.
+        roots: The table of the nodes without a parent. A slot that is not its own `owner` is free.
         node: Their places in the tree.
         owner: Each leaf's slot among them.
         place: Each leaf's place among those of its root. Every node is a run of places.
@@ -59,16 +57,16 @@ class Forest:
 
     joins: Joins
     made: Array
-    roots: Entries
+    roots: Array
     node: Array
     owner: Array
     place: Array
     price: Array
 
 
-def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
+def _prices(forest: Forest, slot: Array, alpha: Array) -> Array:
     """Ward's criterion, as a length, for joining one root with each of the others."""
-    own = take(roots, slot)
+    roots, own = from_table(forest.roots), from_table(forest.roots[slot])
     first, second = (jnp.minimum(x.weight, _HEAVIEST * alpha) for x in (own, roots))
     reduced = divide(first * second, first + second)
     # A wide cloud and a tight group at its centre have the same mean, but should not be joined early. So
@@ -78,7 +76,8 @@ def _prices(roots: Entries, slot: Array, alpha: Array) -> Array:
     tight = jnp.maximum(reduced, jnp.where(own.radius < roots.radius, first, second) / 2)
     gap = norm(roots.means - own.means[None])
     price = as_scale(jnp.hypot(gap * jnp.sqrt(reduced), jnp.maximum(excess, 0) * jnp.sqrt(tight)))
-    return jnp.where(roots.valid & (jnp.arange(len(price)) != slot), price, jnp.inf)
+    slots = jnp.arange(len(price), dtype=jnp.int32)
+    return jnp.where(roots.valid & (forest.owner == slots) & (slots != slot), price, jnp.inf)
 
 
 @record
@@ -96,7 +95,7 @@ def _cheapest_pair(forest: Forest, alpha: Array) -> _Pricing:
 
     def price_again(pricing: _Pricing) -> _Pricing:
         slot = pricing.price.argmin()
-        prices = _prices(forest.roots, slot, alpha)
+        prices = _prices(forest, slot, alpha)
         # An `argmin` would work out the prices anew, and one by one.
         other = least(prices, 1)[0]
         price = pricing.price.at[slot].set(prices[other])
@@ -120,7 +119,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
     joins, pricing, made = forest.joins, _cheapest_pair(forest, alpha), forest.made
     (kept, freed), slots = pricing.pair, jnp.arange(len(pricing.price), dtype=jnp.int32)
     sides, children, new = (
-        take(forest.roots, pricing.pair),
+        from_table(forest.roots[pricing.pair]),
         forest.node[pricing.pair],
         len(slots) + made,
     )
@@ -129,10 +128,10 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
     members = forest.owner[None] == pricing.pair[:, None]
     leaves = members.sum(-1, dtype=jnp.int32)
     taken = (jnp.arange(2 * len(slots), dtype=jnp.int32)[None] == children[:, None]).any(0)
-    roots = put(forest.roots, kept, whole)
+    row = as_table(whole)
     return Forest(
         joins=Joins(
-            nodes=put(joins.nodes, new, whole),
+            nodes=put(joins.nodes, new, row),
             parent=jnp.where(taken, new, joins.parent),
             grain=put(joins.grain, new, grain),
             children=put(joins.children, made, children),
@@ -140,7 +139,7 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
             leaves=put(joins.leaves, made, leaves.sum(dtype=jnp.int32)),
         ),
         made=made + 1,
-        roots=dataclasses.replace(roots, weight=jnp.where(slots == freed, 0, roots.weight)),
+        roots=put(forest.roots, kept, row),
         node=put(forest.node, kept, new),
         owner=jnp.where(members[1], kept, forest.owner),
         place=forest.place + jnp.where(members[1], leaves[0], 0),
@@ -151,12 +150,12 @@ def _join_cheapest(alpha: Array, forest: Forest) -> Forest:
 def joined(leaves: Entries, alpha: Array) -> Forest:
     """Join the valid leaves until one root is left."""
     slots = jnp.arange(len(leaves.weight), dtype=jnp.int32)
-    nodes = jax.tree.map(lambda field: jnp.concatenate([field, jnp.zeros_like(field)]), leaves)
+    table = as_table(leaves)
     zeros, spare = jnp.zeros_like(slots), 2 * len(slots) - 1
     none = Joins(
-        nodes=nodes,
+        nodes=jnp.vstack([table, jnp.zeros_like(table)]),
         parent=jnp.full(2 * len(slots), spare, jnp.int32),
-        grain=nodes.radius,
+        grain=jnp.pad(leaves.radius, (0, len(slots))),
         children=jnp.stack([zeros, zeros], -1),
         heads=jnp.stack([zeros, zeros], -1),
         leaves=zeros,
@@ -164,7 +163,7 @@ def joined(leaves: Entries, alpha: Array) -> Forest:
     start = Forest(
         joins=none,
         made=jnp.int32(0),
-        roots=leaves,
+        roots=table,
         node=slots,
         owner=slots,
         place=zeros,

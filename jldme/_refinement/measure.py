@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._entries import SPREAD_FAILURE, TAIL, Entries, join
+from jldme._entries import SPREAD_FAILURE, TAIL, Entries, as_table, from_table, join
 from jldme._internal import loops
-from jldme._internal.records import put, record, take
-from jldme._numerics import as_scale, gaussian
+from jldme._internal.records import put, record
+from jldme._numerics import as_scale
+from jldme._random import quick_gaussian
 from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.shortlist import Shortlist
 from jldme._rows.dense import Dense
@@ -50,7 +51,7 @@ def begin_pass(key: Array, blocks: Array, listed: Shortlist, alpha: Array) -> To
         own=jax.tree.map(jnp.zeros_like, listed.entries),
         rows=jnp.zeros_like(listed.above),
         usable=jnp.int32(0),
-        starts=gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
+        starts=quick_gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
         # An entry's bound fails if that of any of its parts does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
     )
@@ -89,13 +90,14 @@ def end_pass(totals: Totals, n: Array, listed: Shortlist, alpha: Array) -> Short
     """The list, as the totals of all n rows found it."""
     parts = jnp.argsort(listed.above < 0)
 
-    def join_upwards(i: Array, entries: Entries) -> Entries:
+    def join_upwards(i: Array, table: Array) -> Array:
         above = listed.above[parts[i]]
-        return put(entries, above, join(take(entries, above), take(entries, parts[i])))
+        whole = join(from_table(table[above]), from_table(table[parts[i]]))
+        return put(table, above, as_table(whole))
 
     count = totals.rows.astype(alpha.dtype)
     own = dataclasses.replace(totals.own, weight=count / n.astype(count.dtype), count=count)
-    entries = loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, own)
+    entries = from_table(loops.fori_loop(0, (listed.above >= 0).sum(), join_upwards, as_table(own)))
     reach = jnp.maximum(listed.entries.reach, entries.radius + TAIL * entries.spread)
     entries = dataclasses.replace(entries, reach=reach)
     return dataclasses.replace(listed, entries=entries, usable=totals.usable)

@@ -8,7 +8,6 @@ from jax import Array
 from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import weighted_sum
 from jldme._rows.tiles import Tiles, cell_sums
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
@@ -51,7 +50,7 @@ def deviations(krylov: Krylov, trace: Array, failure: Array | float) -> Array:
 
 def _along(rows: Array, labels: Array, vectors: Array) -> Array:
     """The inner product of each row with its cell's vector."""
-    return (rows * vectors[labels][:, None]).sum(-1)
+    return jnp.einsum("td,tld->tl", vectors[labels], rows, precision="highest")
 
 
 @jax.jit
@@ -63,7 +62,8 @@ def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: A
     share = 1 / jnp.maximum(count, 1)
 
     def means(weights: Array) -> Array:
-        return cell_sums(share[labels], labels, cells, weighted_sum(weights, rows))
+        sums = jnp.einsum("tl,tld->td", weights, rows, precision="highest")
+        return cell_sums(share[labels], labels, cells, sums)
 
     mean, second = means(kept), cell_sums((kept * squares).sum(-1), labels, cells) * share
     trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)

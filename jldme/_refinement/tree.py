@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jldme._entries import STANDARD_ERRORS, Entries
+from jldme._entries import STANDARD_ERRORS, Entries, from_table
 from jldme._internal import loops
-from jldme._internal.records import record, take
+from jldme._internal.records import record
 from jldme._numerics import as_scale, matmul, norm, total
 from jldme._refinement.joins import joined
 
@@ -158,10 +158,10 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
     """The tree of the valid leaves. No join depends on a score, so all are scored at once."""
     forest, slots = joined(leaves, alpha), len(leaves.weight)
     joins, places = forest.joins, jnp.arange(2 * slots, dtype=jnp.int32)
-    sides, made = take(joins.nodes, joins.children), places[:slots] < forest.made
+    sides, made = from_table(joins.nodes[joins.children]), places[:slots] < forest.made
     start, border = forest.place[joins.heads.T]
     end = start + joins.leaves
-    lines, wholes = jax.vmap(_line_between)(sides), take(joins.nodes, slice(slots, None))
+    lines, wholes = jax.vmap(_line_between)(sides), from_table(joins.nodes[slots:])
     deviations = profile(forest.place, jnp.stack([start, border, end], -1), lines)
     scores = jax.vmap(functools.partial(_score, joins=forest.made))(
         lines, deviations, wholes, joins.grain[joins.children]
@@ -177,7 +177,7 @@ def grow(leaves: Entries, profile: Profile, alpha: Array) -> Tree:
 
     mixed = of_nodes((holds & (made & heavy & scores.significant)[None]).any(-1))
     return Tree(
-        nodes=joins.nodes,
+        nodes=from_table(joins.nodes),
         parent=joins.parent,
         apart=jnp.where(made[above], scores.apart[above, side], 0),
         elongation=of_nodes(scores.elongation),

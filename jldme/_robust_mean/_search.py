@@ -17,12 +17,13 @@ from jax import Array
 
 from jldme._internal.records import choose, record
 from jldme._numerics import Matrix, as_scale, divide, matmul
+from jldme._random import as_uniform
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
 from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
 from jldme._search.warm_start import draw_probes, warm_start
-from jldme._weights import as_uniform, draw, nearest_unit
+from jldme._weights import draw, nearest_unit
 
 # A quarter of the rows are typical honest ones, so all probes miss them with chance exp(-8).
 _PROBES = 32

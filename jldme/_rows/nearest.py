@@ -6,6 +6,7 @@ has one of its entries for an origin. Most data needs a single batch, and so a s
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -70,12 +71,17 @@ def nearest_point(X: Array, points: Array, valid: Array) -> Array:
     return loops.fori_loop(jnp.int32(0), _slots_in_use(valid), compare, _Nearest.none(X)).labels
 
 
-def thinned(points: Array, valid: Array, order: Array, spacings: Array) -> Array:
-    """Which valid points stay, if each in this order goes when one that stayed is within its spacing."""
+def spread_out(
+    points: Array, valid: Array, order: Array, spacing: Callable[[Array], Array]
+) -> Array:
+    """Which valid points stay, if each in this order goes when one that stayed is too near.
+
+    `spacing(j)` is the distance up to which that is so for point j: one number, or one for each point.
+    """
 
     def visit(i: Array, kept: Array) -> Array:
         j = order[i]
-        crowded = (kept & (norm(points - points[j][None]) <= spacings[j])).any()
+        crowded = (kept & (norm(points - points[j][None]) <= spacing(j))).any()
         return kept.at[j].set(valid[j] & ~crowded)
 
     return loops.fori_loop(0, len(order), visit, jnp.zeros_like(valid))

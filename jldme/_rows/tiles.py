@@ -8,7 +8,7 @@ from jldme._internal.records import record
 from jldme._rows.blocks import lane_count
 
 # Up to this many labels, products with an indicator matrix are faster than a scatter.
-_FEW_CELLS = 64
+_FEW_CELLS = 128
 # Every label leaves one tile partly empty. With so many tiles for each, that adds about an eighth.
 _TILES_PER_LABEL = 8
 _SHORTEST_TILE, _LONGEST_TILE = 4, 128

@@ -67,7 +67,9 @@ def bounds_at(probes: Points, rows: Points, budget: Array, levels: Array) -> tup
         room = jnp.where(start + jnp.arange(size, dtype=start.dtype) >= i * size, room, 0)
         # One product gives `t - s_i` for every probe and row.
         gaps = matmul(left, jnp.column_stack([points, jnp.ones_like(squares), squares]).T)
-        return dual_bound(sums[0], gaps, room), sums[1] + jnp.where(gaps > 0, room[None], 0).sum(1)
+        return dual_bound(sums[0], gaps, room), sums[1] + matmul(
+            (gaps > 0).astype(room.dtype), room
+        )
 
     sums = UNIT * levels, jnp.zeros_like(levels)
     return add_block(0, sums) if blocks == 1 else loops.fori_loop(0, blocks, add_block, sums)

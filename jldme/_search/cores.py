@@ -11,10 +11,11 @@ from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, TAIL, Entries
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul, norm, total
+from jldme._random import as_uniform
 from jldme._search.parts import Problem
 from jldme._search.screening import Stop
 from jldme._search.warm_start import Start
-from jldme._weights import UNIT, as_uniform, compact
+from jldme._weights import UNIT, compact
 from jldme.linalg._bounds import power_method_margin
 from jldme.linalg._power import power_method
 

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._numerics import HORIZON, as_scale, is_zero, matmul, norm
+from jldme._random import as_uniform
 from jldme._search import base_case
 from jldme._search.parts import REMOTE, Problem, Solution
-from jldme._weights import UNIT, as_uniform, nearest_unit
+from jldme._weights import UNIT, nearest_unit
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._kernel import Purpose, choose_kernel
 from jldme.linalg._operator import second_moment

@@ -5,7 +5,6 @@ What the other rows might offer is ruled out by the warm start if the cost is a 
 `base_case.py` or `screening.py`.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,14 +40,14 @@ class Neighbourhood:
         return index.astype(jnp.int32) if self.index is None else self.index[index]
 
     def spend(self, budget: Array, weights: Array, full: Array) -> Array:
-        """The budget of all rows, less these weights on the neighbourhood's. Each began with `full`."""
+        """The budget of all rows, less these weights on the neighbourhood's. At first it was `full`."""
         if self.index is None:
             return jnp.maximum(budget - weights, 0)
         # A row that is left with less than half of its budget loses the rest, or such rows would fill
         # later neighbourhoods. Weight has just been taken from it, so it lies within the removal's
         # ball. And over all rounds, no row loses more than twice the weight that was taken from it.
         left = budget[self.index] - weights
-        return budget.at[self.index].set(jnp.where(left < HALF * full, 0, left))
+        return budget.at[self.index].set(jnp.where(left < HALF * full[self.index], 0, left))
 
     def trace_bounds(
         self, X: Array, budget: Array, points: Array, *, centre: Array, radius: Array, root: Array
@@ -67,5 +66,5 @@ class Neighbourhood:
         levels = jnp.minimum(jnp.asarray(_LEVELS, X.dtype)[:, None], jnp.square(room)[None])
         products = matmul(probes.coordinates, rows.coordinates.T)
         scores = probes.squares[:, None] + rows.squares[None] - 2 * products
-        costs = jax.vmap(lambda t: dual_bound(UNIT * t, t[:, None] - scores, budget))(levels)
+        costs = dual_bound(UNIT * levels, levels[..., None] - scores[None], budget)
         return scale * jnp.sqrt(jnp.maximum(costs.max(0), 0))

@@ -63,7 +63,7 @@ def output_list(
         # | L = L + {mu_hat}
         L = put(state.L, state.q, as_core(own[0], left, found))
         # | b = b - w_hat
-        b = found.stop.neighbourhood.spend(state.b, found.w_hat, state.probes.budget.max())
+        b = found.stop.neighbourhood.spend(state.b, found.w_hat, problem.budget)
         probes = probes_after_round(found.start, problem.X, b, found.mu_hat)
         state = Search(
             L=L, q=state.q + 1, b=b, probes=probes, log_base_cost=found.stop.log_base_cost

@@ -21,7 +21,7 @@ class Problem:
     """What one descent works on. The built-in rules read nothing but what is listed here.
 
     In `output_list` on the fast route, the rows are only a neighbourhood: as many as held three units
-    of budget at first.
+    of budget at first, or more.
 
     Attributes:
         X: `(n, d)` rows. Those without budget may hold anything, NaN included.
@@ -31,6 +31,7 @@ class Problem:
         plan: The static sizes. Its contents are private.
         log_base_cost: The logarithm of a cost that is known to be `O(l sigma^2)`, at which a descent
             may stop. It is `None` or minus infinity if none is known.
+        honest_rows: An upper bound on the number of honest rows in the whole search, or `None`.
     """
 
     X: Array
@@ -39,6 +40,7 @@ class Problem:
     guess: Array
     plan: Plan = dataclasses.field(metadata={"static": True})
     log_base_cost: Array | None = None
+    honest_rows: Array | None = None
 
     @property
     def log_progress(self) -> float:
@@ -47,12 +49,13 @@ class Problem:
 
     @property
     def share(self) -> Array:
-        """`l / r`, where r is the less of d and the number of honest rows, which is `2 / budget`.
+        """`l / r`, where r is the less of d and the number of honest rows.
 
         The honest rows' trace is at most `r sigma^2`, so this share of it is at most `l sigma^2`.
         """
-        inverse = jnp.maximum(1 / self.X.shape[1], self.budget.max() / 2)
-        return jnp.minimum(self.rank.astype(inverse.dtype) * inverse, 1)
+        d = self.X.shape[1]
+        r = d if self.honest_rows is None else jnp.clip(self.honest_rows, 1, d)
+        return jnp.minimum(self.rank.astype(self.budget.dtype) / r, 1)
 
     @property
     def config(self) -> Config:

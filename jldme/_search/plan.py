@@ -36,9 +36,10 @@ class Plan:
         config: The user's settings.
         units: `ceil(2 / alpha)` at the smallest alpha that may be passed.
         dim: The number of columns.
-        floor: That alpha, if alpha is traced. Concrete alphas with equal `units` share a program.
+        floor: That alpha, if alpha is traced.
         even: Whether every budget is 0 or at least `2 / (alpha n)`, so that a unit is few rows.
         projected: Whether the rows are coordinates of sparse ones.
+        fewest_units: `ceil(2 / alpha)` at the largest alpha, if the plan serves several concrete ones.
     """
 
     config: Config
@@ -47,6 +48,12 @@ class Plan:
     floor: float = 0.0
     even: bool = True
     projected: bool = False
+    fewest_units: int | None = None
+
+    @property
+    def fewest(self) -> int:
+        """`ceil(2 / alpha)` at the largest alpha that may be passed."""
+        return units(1.0) if self.floor else self.fewest_units or self.units
 
     @property
     def fast(self) -> bool:
@@ -102,13 +109,18 @@ class Plan:
         return choose_kernel(self.dim, self.rank, self.config.dense_limit, purpose)
 
     @property
-    def cost_is_trace(self) -> bool:
-        """Whether the rank is known to be at least `0.75 d`.
+    def trace_rank(self) -> int:
+        """From this rank on, which is `0.75 d`, the cost is taken to be a trace.
 
         The Ky Fan norm is at least `rank / d` of the trace. So the trace is then within the fast route's
         tolerance, and the warm start alone proves the dichotomy.
         """
-        return self.fast and not self.floor and self.rank >= (1 - ROUGH_TOL) * self.dim
+        return math.ceil((1 - ROUGH_TOL) * self.dim)
+
+    @property
+    def cost_is_trace(self) -> bool:
+        """Whether that is so for every alpha that may be passed."""
+        return self.fast and self.fewest >= self.trace_rank
 
     @property
     def screens(self) -> bool:
@@ -118,7 +130,7 @@ class Plan:
     @property
     def local(self) -> bool:
         """Whether a descent takes its steps in a neighbourhood. That needs a unit of known length."""
-        return self.even and self.fast and (not self.floor or self.inliers is not None)
+        return self.even and self.fast and (not self.floor or self.least_budget is not None)
 
     @property
     def inliers(self) -> int | None:
@@ -131,6 +143,17 @@ class Plan:
     def sample_size(self) -> int | None:
         """How many rows are drawn for that; `None` for all."""
         return None if self.inliers is None else max(self.inliers * self.units // 2, 4 * self.dim)
+
+    @property
+    def least_budget(self) -> float | None:
+        """The budget of a row in a full sample, at the smallest alpha; `None` if no row can have less.
+
+        At a larger alpha a unit would be more rows, and might not fit in a neighbourhood. So the search
+        *thins* its sample, until every row has this budget or none.
+        """
+        if self.sample_size is None or self.fewest == self.units or not self.even:
+            return None
+        return self.units / self.sample_size
 
     @property
     def row_work(self) -> int:
@@ -151,9 +174,8 @@ class Plan:
         """How many of n rows are in a neighbourhood; `None` if a descent uses all rows."""
         if not self.local:
             return None
-        # A traced alpha thins the sample until the honest rows, which hold two units, are that few.
-        unit = self.inliers / 2 if self.floor and self.inliers else n / self.units
-        return min(max(int(_UNITS_OF_NEIGHBOURS * unit), _FEWEST_NEIGHBOURS), n)
+        unit = 1 / max(self.fewest / n, self.least_budget or 0)
+        return min(max(round(_UNITS_OF_NEIGHBOURS * unit), _FEWEST_NEIGHBOURS), n)
 
 
 def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:

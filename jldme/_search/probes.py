@@ -17,9 +17,10 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
 from jldme._numerics import HORIZON, matmul, norm, weighted_mean
+from jldme._random import as_uniform, quick_split
 from jldme._search.bounds import Points, bounds_up_to, scores_for
 from jldme._search.parts import REMOTE, CostRule, Problem, Solution
-from jldme._weights import as_uniform, cheapest, draw, quick_split
+from jldme._weights import cheapest, draw
 
 # The paper's test: a probe is ruled out once its bound is this part of the present cost theta.
 RULED_OUT = 0.5

@@ -4,18 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jldme._alpha import rank_for
 from jldme._internal.records import record
-from jldme._numerics import gaussian
+from jldme._random import quick_gaussian, quick_split, quick_uniform
 from jldme._search.costs import certified_cost, printed_cost, rough_cost, trace_cost
 from jldme._search.parts import Parts, Problem, Solution
 from jldme._search.plan import Plan
 from jldme._search.probes import cheapest_probe, probe_at_mean, probe_by_bounds
 from jldme._search.removal import nearer_half, within_twice_the_median
 from jldme._search.warm_start import Probes, draw_probes
+from jldme._weights import thinned
 
 ROUTES = {
     "printed": Parts(printed_cost, cheapest_probe, nearer_half),
@@ -59,7 +60,8 @@ class Setup:
     """What a search starts from, beside the rows.
 
     Attributes:
-        budget: Each row's.
+        budget: Each row's, after any thinning.
+        honest_rows: An upper bound on the number of honest rows that have one.
         rank: That of the cost.
         guess: The block that rough searches for eigenvectors start from.
         probes: The warm start's.
@@ -68,6 +70,7 @@ class Setup:
     """
 
     budget: Array
+    honest_rows: Array
     rank: Array
     guess: Array
     probes: Probes
@@ -75,17 +78,22 @@ class Setup:
     gaussian: Array
 
     def problem(self, X: Array, plan: Plan) -> Problem:
-        return Problem(X=X, budget=self.budget, rank=self.rank, guess=self.guess, plan=plan)
+        fields = {"budget": self.budget, "honest_rows": self.honest_rows, "rank": self.rank}
+        return Problem(X=X, guess=self.guess, plan=plan, **fields)
 
 
 def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Setup:
-    # Every call of the generator is costly to compile, so all keys come from one.
-    keys = jax.random.split(key, 2 + plan.first_probes + plan.rounds * (plan.steps + 1))
+    guess_key, spread_key, thinning_key, probe_key, round_key = quick_split(key, 5)
+    if plan.least_budget is not None:
+        offsets = quick_uniform(thinning_key, budget.shape, budget.dtype)
+        budget = thinned(offsets, budget, plan.least_budget)
     return Setup(
         budget=budget,
+        # They hold two units.
+        honest_rows=2 / jnp.where(budget > 0, budget, jnp.inf).min(),
         rank=rank_for(alpha, plan.dim),
-        guess=plan.kernel("rough").first_guess(keys[0], X.dtype),
-        probes=draw_probes(keys[2 : 2 + plan.first_probes], X, budget),
-        keys=keys[2 + plan.first_probes :].reshape(plan.rounds, -1),
-        gaussian=gaussian(keys[1], X.shape[1:], X.dtype),
+        guess=plan.kernel("rough").first_guess(guess_key, X.dtype),
+        probes=draw_probes(quick_split(probe_key, plan.first_probes), X, budget),
+        keys=quick_split(round_key, plan.rounds * (plan.steps + 1)).reshape(plan.rounds, -1),
+        gaussian=quick_gaussian(spread_key, X.shape[1:], X.dtype),
     )

@@ -7,10 +7,9 @@ from jax import Array
 
 from jldme._alpha import alpha_faults
 from jldme._internal.records import public_record
-from jldme._numerics import total, usable_rows
+from jldme._numerics import usable_rows
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
-from jldme._weights import as_uniform, cheapest, quick_split
 
 
 @public_record
@@ -49,17 +48,3 @@ def _is_fine(sample: SearchSample) -> Array:
 def safe_alpha(sample: SearchSample) -> Array:
     """The sample's alpha, or 1 in place of a bad one."""
     return jnp.where(_is_fine(sample), sample.alpha, 1)
-
-
-def thinned_budget(key: Array, sample: SearchSample) -> Array:
-    """The same total budget on a random part of the rows, which holds `plan.inliers` honest ones.
-
-    The sample of a traced alpha is sized for the smallest. At a larger one a unit would be many rows of
-    it, and would not fit in a neighbourhood.
-    """
-    budget, inliers = sample.budget, sample.plan.inliers
-    if not sample.plan.floor or inliers is None:
-        return budget
-    order = as_uniform(quick_split(key, len(budget)), budget.dtype)
-    thinned = cheapest(order, (budget > 0).astype(budget.dtype) * (2 / inliers), total(budget))
-    return jnp.where(budget.max() < 2 / inliers, thinned, budget)

@@ -24,13 +24,14 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
 from jldme._numerics import as_scale, matmul, product_error
+from jldme._random import as_uniform, quick_split
 from jldme._search import base_case
 from jldme._search.bounds import Points, as_points, bounds_up_to, scores_for
 from jldme._search.neighbourhood import Neighbourhood
 from jldme._search.parts import Problem, Solution
 from jldme._search.probes import LOCAL, RULED_OUT, are_twins, threshold_for_a_guess
 from jldme._search.warm_start import Start
-from jldme._weights import as_uniform, cheapest, draw_up_to, quick_split
+from jldme._weights import cheapest, draw_up_to
 from jldme.linalg._operator import project_out
 
 # A probe is given up after so many restarts about it have failed. A test checks that it takes fewer.
@@ -123,7 +124,7 @@ def _with_base_cost(problem: Problem, view: _View, state: _Screening) -> _Screen
     # A remote group's coordinates are rounded, which must not make it look wider than it is.
     rounding = product_error(problem.X) * view.whole.squares
     rows = dataclasses.replace(view.inside, squares=view.inside.squares - rounding)
-    probes, count = take(rows, jnp.where(view.drawn, view.index, view.index[0])), view.drawn.sum()
+    probes, count = take(rows, view.index), view.drawn.sum()
     proved = base_case.from_subspace(state.best.solution, probes, rows, problem.budget, count)
     best = dataclasses.replace(state.best, log_base_cost=jnp.fmax(state.best.log_base_cost, proved))
     return dataclasses.replace(

@@ -17,10 +17,11 @@ from jax import Array
 from jldme._internal import loops
 from jldme._internal.records import record, take
 from jldme._numerics import HORIZON, as_scale, matmul, norm
+from jldme._random import as_uniform
 from jldme._search.bounds import Points, as_points, bounds_at
 from jldme._search.neighbourhood import HALF, Neighbourhood
 from jldme._search.plan import PROBES_PER_UNIT
-from jldme._weights import as_uniform, cheapest, draw_up_to, least
+from jldme._weights import cheapest, draw_up_to, least
 
 # A probe wins if the root of its cost is within this factor of every bound.
 _NEAR_ENOUGH = 1.2

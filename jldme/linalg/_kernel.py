@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal import loops
 from jldme._numerics import divide, norm
+from jldme._random import quick_uniform
 from jldme.linalg._bounds import ky_fan_bound, leading_sum
 from jldme.linalg._fantope import (
     Projection,
@@ -58,9 +58,8 @@ class Kernel:
         if self.dense:
             return jnp.eye(self.dim, dtype=dtype)
         # Uniform entries sketch as well as Gaussian ones, and are quicker to draw and to compile.
-        edge = (3 / self.dim) ** 0.5
-        shape = self.dim, self.block + self.sketch
-        return jax.random.uniform(key, shape, jnp.float32, -edge, edge).astype(dtype)
+        uniform = quick_uniform(key, (self.dim, self.block + self.sketch), dtype)
+        return (2 * uniform - 1) * (3 / self.dim) ** 0.5
 
     def project(
         self, key: Array | None, gain: Operator, k: int | Array, guess: Array, trace: Array

@@ -1,5 +1,6 @@
 """The five stages of `output_list`, and two shortcuts through the last three, with their checks."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ from jldme._entries import Entries
 from jldme._inputs import checks
 from jldme._refinement import merge as without_sample
 from jldme._refinement.shortlist import Shortlist
-from jldme._search.plan import make_plan
+from jldme._search.plan import Plan, make_plan
 from jldme._search.sample import SearchSample
+from jldme._sharing import resized, shared
 
 
-def _lockstep(sample: SearchSample, **others: Any) -> bool | None:
+def _check(sample: SearchSample, **others: Any) -> None:
     """Check the sample, and that the other results of stages belong to it."""
     checks.check_type(sample, SearchSample, "sample", "the result of draw_sample")
     if sample.rows.ndim != 2:
@@ -31,7 +33,26 @@ def _lockstep(sample: SearchSample, **others: Any) -> bool | None:
         checks.check_type(value, kind, name, f"the result of {source}")
         means = value.means if name == "cores" else value.entries.means
         checks.check_columns(means, name, sample.plan.dim, "sample")
-    return sample.plan.lockstep
+
+
+def _resized(result: Any, old: Plan, new: Plan) -> Any:
+    """A stage's result, with the slots of another plan."""
+    entries, cells = new.capacity - old.capacity, new.rounds - old.rounds
+    if isinstance(result, SearchSample):
+        return dataclasses.replace(result, plan=new)
+    if not isinstance(result, Shortlist):
+        return resized(result, entries if isinstance(result, Candidates) else cells)
+    fields = vars(result).items()
+    return Shortlist(
+        **{name: resized(x, cells if name in ("cells", "piece") else entries) for name, x in fields}
+    )
+
+
+def _run(stage: Any, sample: SearchSample, *earlier: Any, inputs: tuple = ()) -> Any:
+    """`stage(*inputs, sample, *earlier)`, in the programs that `output_list` runs."""
+    own, plan = sample.plan, shared(sample.plan)
+    given = (_resized(x, own, plan) for x in (sample, *earlier))
+    return _resized(launch(stage, *inputs, *given, lockstep=plan.lockstep), plan, own)
 
 
 def draw_sample(
@@ -58,8 +79,9 @@ def draw_sample(
         20
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, sparse=False)
-    plan = make_plan(config, alpha, floor, X.shape[1])
-    return launch(_decoding.draw_sample, key, X, as_working(alpha, X), lockstep=True, plan=plan)
+    own, alpha = make_plan(config, alpha, floor, X.shape[1]), as_working(alpha, X)
+    sample = launch(_decoding.draw_sample, key, X, alpha, lockstep=True, plan=shared(own))
+    return dataclasses.replace(sample, plan=own)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
@@ -81,7 +103,8 @@ def search(key: Array, sample: SearchSample) -> Entries:
         >>> data.error(cores.means[cores.valid]) < 1
         True
     """
-    return launch(_decoding.search, checks.as_key(key), sample, lockstep=_lockstep(sample))
+    _check(sample)
+    return _run(_decoding.search, sample, inputs=(checks.as_key(key),))
 
 
 def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
@@ -102,7 +125,8 @@ def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
         >>> int(stages.shortlist(sample, cores).group.sum())
         10
     """
-    return launch(_decoding.shortlist, sample, cores, lockstep=_lockstep(sample, cores=cores))
+    _check(sample, cores=cores)
+    return _run(_decoding.shortlist, sample, cores)
 
 
 def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shortlist:
@@ -126,14 +150,14 @@ def measure(key: Array, X: Any, sample: SearchSample, listed: Shortlist) -> Shor
         >>> data.error(listed.entries.means[listed.group]) < 0.01
         True
     """
-    key, lockstep = checks.as_key(key), _lockstep(sample, listed=listed)
-    X = dense_rows(checks.as_array(X, "X"))
+    _check(sample, listed=listed)
+    key, X = checks.as_key(key), dense_rows(checks.as_array(X, "X"))
     checks.check_columns(X, "X", sample.plan.dim, "sample")
     if not checks.is_traced(sample.n) and jax.device_get(sample.n) != len(X):
         raise ValueError(
             f"X has {len(X)} rows, but sample was drawn from {sample.n}. Pass the same X."
         )
-    return launch(_decoding.measure, key, X, sample, listed, lockstep=lockstep)
+    return _run(_decoding.measure, sample, listed, inputs=(key, X))
 
 
 def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None) -> Candidates:
@@ -155,8 +179,8 @@ def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None = None)
         >>> data.error(stages.cover(sample, cores, stages.shortlist(sample, cores)).means) < 0.1
         True
     """
-    lockstep = _lockstep(sample, cores=cores, **({} if listed is None else {"listed": listed}))
-    found = launch(_decoding.cover, sample, cores, listed, lockstep=lockstep)
+    _check(sample, cores=cores, **({} if listed is None else {"listed": listed}))
+    found = _run(_decoding.cover, sample, cores, listed)
     checks.raise_for_bad_input(found.status)
     return found
 

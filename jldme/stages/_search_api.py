@@ -175,7 +175,7 @@ def list_loop(
     """The loop of OutputList, for any budget: descend and remove weight until less than a unit is left.
 
     It runs at most `2 ceil(2 / alpha)` rounds, which is enough for a budget of `2 / (alpha n)`. With
-    that scalar for a budget, it is `search` on these rows.
+    that scalar for a budget, it is the loop of `search` on all of these rows.
 
     Args:
         key, X, budget, alpha, min_alpha, config: As for `descend_cost`.

@@ -10,6 +10,8 @@ from jldme._status import Status
 # Alpha is rounded, so products with it are lowered by this factor before they are compared or rounded
 # up. Otherwise `ceil(2 / 0.1)` could come out as 21.
 SLACK = 1 - 1e-6
+# Rows are counted exactly, but a sum of their weights may be off by this part.
+WEIGHT_ROUNDING = 1e-4
 # Fractions that add up to 1 may round to a little more.
 LARGEST_ALPHA = 1 + 5e-7
 
@@ -17,6 +19,11 @@ LARGEST_ALPHA = 1 + 5e-7
 def units(alpha: float) -> int:
     """`ceil(2 / alpha)`: the total budget, the rank of the cost, and the length of the list."""
     return math.ceil(2 / alpha * SLACK)
+
+
+def honest_weight(alpha: Array, n: Array, weighted: bool) -> Array:
+    """`alpha n`, from below. Row weights average 1, so the honest rows weigh at least this much."""
+    return alpha * n.astype(alpha.dtype) * (1 - WEIGHT_ROUNDING if weighted else SLACK)
 
 
 def rank_for(alpha: Array, dim: int) -> Array:

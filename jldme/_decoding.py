@@ -11,18 +11,17 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._alpha import SLACK, alpha_faults, rank_for
+from jldme._alpha import SLACK, alpha_faults, honest_weight, rank_for
 from jldme._candidates import Candidates, pack
 from jldme._driver import sample_fit_pass as driver
 from jldme._driver.padding import padded_size
 from jldme._driver.programs import compiled, compiled_briefly, in_chunks
-from jldme._driver.streamed import all_rows, first_rows
+from jldme._driver.streamed import all_rows, first_rows, with_weights
 from jldme._entries import Entries
-from jldme._numerics import usable_rows
 from jldme._reductions import span
 from jldme._reductions.iterations import decode_in_subspaces
 from jldme._refinement.cells import lloyd, merged_by_entry
-from jldme._refinement.cover import covered, nearest_counts
+from jldme._refinement.cover import covered, nearest_weights
 from jldme._refinement.measure import add_block, begin_pass, end_pass
 from jldme._refinement.shortlist import Shortlist, choose_nodes
 from jldme._refinement.tree import grow, measured
@@ -32,7 +31,7 @@ from jldme._search import paper
 from jldme._search.cores import Cores, summarise, with_earlier
 from jldme._search.plan import Plan
 from jldme._search.routes import Setup, parts_for, set_up
-from jldme._search.sample import SearchSample, safe_alpha
+from jldme._search.sample import SearchSample, as_rows, safe_alpha
 from jldme._status import Status, first_failure
 
 
@@ -40,7 +39,7 @@ def five_stages(
     key: Array, X: Rows, alpha: Array, earlier: Candidates | None, *, plan: Plan
 ) -> Candidates:
     def fit(key: Array, drawn: driver.Sample) -> tuple[tuple, driver.Fold | None]:
-        sample = SearchSample(rows=drawn.rows.values, n=drawn.n, alpha=alpha, plan=plan)
+        sample = _as_sample(drawn, alpha, plan)
         cores = search(key, sample)
         return (sample, cores), _measuring(shortlist(sample, cores), alpha) if plan.fast else None
 
@@ -64,10 +63,11 @@ def decode(
     width = span.width_for(len(X), padded_size(*X.shape), plan)
     if width is None:
         return five_stages(key, X, alpha, earlier, plan=plan)
-    rows, narrow = all_rows(X, alpha.dtype, width).values, dataclasses.replace(plan, dim=width)
+    rows, narrow = all_rows(X, alpha.dtype, width), dataclasses.replace(plan, dim=width)
     key, frame, coordinates = compiled(span.factor)(key, rows, width=width, units=plan.units)
-    found = five_stages(key, first_rows(coordinates, len(X)), alpha, None, plan=narrow)
-    return compiled(span.lift_list)(frame, rows, found)
+    in_span = with_weights(first_rows(coordinates, len(X)), X.weights)
+    found = five_stages(key, in_span, alpha, None, plan=narrow)
+    return compiled(span.lift_list)(frame, rows.values, found)
 
 
 def _sampling(plan: Plan) -> driver.Sampling:
@@ -75,8 +75,12 @@ def _sampling(plan: Plan) -> driver.Sampling:
 
 
 def draw_sample(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> SearchSample:
-    drawn = driver.draw_sample(key, X, _sampling(plan), alpha.dtype)
-    return SearchSample(rows=drawn.rows.values, n=drawn.n, alpha=alpha, plan=plan)
+    return _as_sample(driver.draw_sample(key, X, _sampling(plan), alpha.dtype), alpha, plan)
+
+
+def _as_sample(drawn: driver.Sample, alpha: Array, plan: Plan) -> SearchSample:
+    X = drawn.rows
+    return SearchSample(rows=X.values, weights=X.weights, n=drawn.n, alpha=alpha, plan=plan)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
@@ -111,16 +115,18 @@ def shortlist(sample: SearchSample, cores: Entries) -> Shortlist:
 
 @compiled
 def _lloyd(sample: SearchSample, cores: Entries) -> tuple[Entries, Array]:
-    return lloyd(sample.rows, cores, sample.size.astype(sample.rows.dtype))
+    return lloyd(as_rows(sample), cores, sample.size.astype(sample.rows.dtype))
 
 
 @compiled_briefly
 def _choose(sample: SearchSample, cells: Entries, labels: Array) -> Shortlist:
-    X, alpha, slots = sample.rows, safe_alpha(sample), sample.plan.capacity
+    X, alpha, slots = as_rows(sample), safe_alpha(sample), sample.plan.capacity
+    size = sample.size.astype(X.dtype)
+    profile = measured(X.values, X.weigh(labels >= 0) / size, labels, cells, sample.plan.projected)
     # A node may weigh exactly the part of alpha that a rule asks for. Rounding must not fail it.
-    tree = grow(cells, measured(X, labels, cells, sample.plan.projected), SLACK * alpha)
+    tree = grow(cells, profile, SLACK * alpha)
     listed = choose_nodes(tree, SLACK * alpha, rank_for(alpha, slots), slots)
-    return merged_by_entry(X, labels, listed, sample.size.astype(X.dtype))
+    return merged_by_entry(X, labels, listed, size)
 
 
 def _measuring(listed: Shortlist, alpha: Array) -> driver.Fold:
@@ -136,22 +142,22 @@ def measure(key: Array, X: Rows, sample: SearchSample, listed: Shortlist) -> Sho
 
 @compiled_briefly
 def cover(sample: SearchSample, cores: Entries, listed: Shortlist | None) -> Candidates:
-    plan, alpha = sample.plan, safe_alpha(sample)
-    entries, usable = cores, sample.n - sample.size + usable_rows(sample.rows).sum(dtype=jnp.int32)
+    plan, alpha, X = sample.plan, safe_alpha(sample), as_rows(sample)
+    n, size, seen = (x.astype(alpha.dtype) for x in (sample.n, sample.size, X.weight_of(X.usable)))
+    entries, usable = cores, n - size + seen
     if listed is not None:
-        usable = jnp.minimum(listed.usable, sample.n)
+        usable = jnp.minimum(listed.usable.astype(alpha.dtype), n)
         entries = covered(
             listed.entries,
             listed.group,
             cores,
             alpha=alpha,
             longest=rank_for(alpha, plan.capacity),
-            weigh=lambda cores: (
-                nearest_counts(sample.rows, cores) / sample.size.astype(alpha.dtype)
-            ),
+            weigh=lambda cores: nearest_weights(X, cores) / size,
         )
-    honest = alpha * sample.n.astype(alpha.dtype)
-    too_few = (honest < SLACK) | (usable.astype(alpha.dtype) < honest * SLACK)
+    too_few = usable < honest_weight(alpha, sample.n, plan.weighted)
+    if not plan.weighted:
+        too_few |= alpha * n < SLACK
     empty = ~entries.valid.any(), Status.BAD_PART if plan.own_parts else Status.TOO_FEW_ROWS
     status = first_failure(
         *alpha_faults(sample.alpha, plan.floor), (too_few, Status.TOO_FEW_ROWS), empty

@@ -10,6 +10,7 @@ from jldme._decoding import decode
 from jldme._driver.placement import as_working
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
+from jldme._inputs.weights import with_status
 from jldme._search.plan import make_plan
 from jldme._sharing import resized, shared
 
@@ -19,6 +20,7 @@ def output_list(
     X: Any,
     alpha: float | Array,
     *,
+    weights: Any = None,
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> Candidates:
@@ -33,6 +35,9 @@ def output_list(
         X: `(n, d)` real data, dense or sparse. Rows with NaN or infinities are outliers, and still
             count in n.
         alpha: A lower bound on the honest fraction, in (0, 1]. It may be traced.
+        weights: `(n,)`, non-negative. A row of weight k stands for k copies, so alpha is a share of
+            the total weight, and sigma and every mean are weighted. Only ratios matter, and a row of
+            weight 0 is absent whatever it holds. They may be traced.
         min_alpha: The smallest value that a traced alpha takes, 0.05 by default. It sets the shapes,
             and alpha itself sets the work. A traced alpha below it gives `Status.ALPHA_BELOW_FLOOR`.
         config: Static settings, and any parts of your own.
@@ -50,9 +55,10 @@ def output_list(
         >>> found.means.shape, data.error(found.means) < 0.1
         ((20, 16), True)
     """
-    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
-    own = make_plan(config, alpha, floor, X.shape[1])
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, weights=weights)
+    own = make_plan(config, alpha, floor, X.shape[1], weighted=weights is not None)
     plan = shared(own)
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
+    result = with_status(result, X.weights)
     checks.raise_for_bad_input(result.status)
     return resized(result, own.capacity - plan.capacity)

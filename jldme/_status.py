@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NO_PLAUSIBLE_SET = 9
     NO_MAJORITY = 10
     BLURRED = 11
+    BAD_WEIGHTS = 12
 
     @property
     def message(self) -> str:
@@ -37,7 +38,8 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_ROWS: (
         "X has too few usable rows for alpha: alpha * n must be at least 1, and that many rows"
-        " must be finite and below a quarter of the largest float. Clean X or change alpha."
+        " must be finite and below a quarter of the largest float. With weights, such rows must hold"
+        " a share alpha of the total. Clean X or change alpha."
     ),
     Status.BAD_BUDGET: (
         "budget must be finite and non-negative, and sum to at least 1 over the finite rows of X."
@@ -70,6 +72,10 @@ _MESSAGES = {
         "X has tight groups so far apart that rounding has blurred one of them. The list is returned,"
         " but its bound is in doubt for that group. Drop the columns with huge values, or turn on"
         " 64-bit mode and pass X as float64."
+    ),
+    Status.BAD_WEIGHTS: (
+        "weights must be finite and non-negative, and not all zero. Give a row the weight 0 to leave"
+        " it out."
     ),
 }
 

@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 import jldme
-from jldme._applications._credible import most_credible, trusted_gradient
+from jldme._applications._credible import most_credible, shares_behind, trusted_gradient
 from jldme._config import DEFAULT, Config
 from jldme._driver.placement import on_device
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.trees import Layout, flatten
+from jldme._rows.dense import Dense
 
 try:
     import optax
 except ImportError as error:
     raise ImportError("jldme.optax needs optax. Install the 'optax' extra.") from error
 
-__all__ = ["RobustAggregateState", "robust_aggregate"]
+__all__ = ["RobustAggregateState", "SharesState", "robust_aggregate"]
 
 
 class RobustAggregateState(NamedTuple):
@@ -41,8 +42,29 @@ class RobustAggregateState(NamedTuple):
     status: Array
 
 
+class SharesState(NamedTuple):
+    """The state of an aggregator that was told its number of `workers`.
+
+    Attributes:
+        steps, safe_steps, was_safe, status: As in `RobustAggregateState`.
+        shares: `(workers,)`, each worker's part in the last step. They add up to 1, or are all 0 before
+            the first step and after a safe one. With an honest majority the step is the average under
+            them. Without one they are an estimate: the workers nearest to the chosen entry, up to its
+            weight. A share is not a verdict on a worker, and a hostile one can get more than its size.
+    """
+
+    steps: Array
+    safe_steps: Array
+    was_safe: Array
+    status: Array
+    shares: Array
+
+
+_State = RobustAggregateState | SharesState
+
+
 def robust_aggregate(
-    alpha: float, *, key: Array, config: Config = DEFAULT
+    alpha: float, *, key: Array, workers: int | None = None, config: Config = DEFAULT
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the gradients of many workers into one. It goes first in an `optax.chain`.
 
@@ -53,6 +75,10 @@ def robust_aggregate(
     - `value_fn=`: a loss on clean data, as for optax's line searches. It is called with `params` and
       those other keywords of `update` that it names, and is differentiated.
 
+    `update` also takes `weights=`, the workers' `(workers,)` sizes, as `output_list` does. Alpha is then
+    a share of their total. A worker that reports its own size can claim any, so sizes must be trusted or
+    capped. If `value_fn` has a parameter named `weights`, the keyword belongs to it alone.
+
     If no entry is credible, or the status is neither 0 nor `BLURRED`, it takes a *safe step* and records
     that in its state: the clean data's own gradient, or zero if there is none. The result is always
     finite.
@@ -60,6 +86,8 @@ def robust_aggregate(
     Args:
         alpha: A lower bound on the honest fraction of the workers. It cannot be traced.
         key: A PRNG key, from which each step makes its own.
+        workers: Their number. With it the state is a `SharesState`, which says who counted. Without it
+            the state is a `RobustAggregateState`.
         config: As for `output_list`.
 
     Returns:
@@ -76,35 +104,43 @@ def robust_aggregate(
     if checks.is_traced(alpha):
         raise TypeError("alpha chooses the method, so it cannot be traced. Pass a Python number.")
     key, alpha = checks.as_key(key), checks.as_alpha(alpha, None)[1]
+    workers = None if workers is None else checks.as_static_count(workers, "workers")
     checks.check_config(config)
 
-    def init(params: Any) -> RobustAggregateState:
+    def init(params: Any) -> _State:
         steps, safe_steps, status = (jnp.zeros((), jnp.int32) for _ in range(3))
-        return RobustAggregateState(steps, safe_steps, jnp.array(False), status)
+        state = RobustAggregateState(steps, safe_steps, jnp.array(False), status)
+        return state if workers is None else SharesState(*state, jnp.zeros(workers, jnp.float32))
 
     def update(
         updates: Any,
-        state: RobustAggregateState,
+        state: _State,
         params: Any = None,
         *,
+        weights: Any = None,
         trusted: Any = None,
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
-    ) -> tuple[Any, RobustAggregateState]:
+    ) -> tuple[Any, _State]:
         if alpha <= 0.5 and trusted is None and value_fn is None:
             raise ValueError(
                 f"At alpha = {alpha:g} the hostile workers can look as honest as the others. Pass"
                 " trusted= (a few clean gradients) or value_fn= (a loss on clean data) to update."
             )
-        rows, layout = _as_rows(updates, params, alpha)
+        if weights is not None and value_fn is not None:
+            extra["weights"] = weights
+            weights = None if "weights" in inspect.signature(value_fn).parameters else weights
+        rows, layout = _as_rows(updates, params, alpha, weights)
+        _check_workers(state, workers, len(rows))
         clean = [] if trusted is None else [flatten(trusted, "trusted", like=layout)[0]]
         if value_fn is not None:
             own = _with_axis(_gradient(value_fn, params, extra))
             clean.append(flatten(own, "the gradient of value_fn", like=layout)[0])
         rows = on_device(rows)
+        weights = checks.as_weights_for(checks.as_weights(weights), rows)
         types = [rows.dtype, *(leaf.dtype for leaf in layout.data(updates))]
         largest = min(float(jnp.finfo(kind).max) for kind in types)
-        arrays = jax.lax.stop_gradient((rows, [on_device(x, rows.dtype) for x in clean]))
+        arrays = jax.lax.stop_gradient((rows, weights, [on_device(x, rows.dtype) for x in clean]))
         settings: Any = {"alpha": alpha, "config": config, "largest": largest}
         step, state = in_one_program(key, state, *arrays, function=_aggregate, **settings)
         return _like_one_worker(step, updates, layout), state
@@ -116,9 +152,11 @@ def _with_axis(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def _as_rows(updates: Any, params: Any, alpha: float) -> tuple[Any, Layout]:
+def _as_rows(updates: Any, params: Any, alpha: float, weights: Any) -> tuple[Any, Layout]:
     """The parameters, if they are given, tell a forgotten axis of workers from a real one."""
-    rows, layout = flatten(updates, "updates", alpha=alpha if params is None else None)
+    rows, layout = flatten(
+        updates, "updates", alpha=alpha if params is None else None, weights=weights
+    )
     if not all(
         jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in layout.data(updates)
     ):
@@ -129,6 +167,19 @@ def _as_rows(updates: Any, params: Any, alpha: float) -> tuple[Any, Layout]:
             " Compute the gradients with jax.vmap, and put robust_aggregate first in the chain."
         )
     return rows, layout
+
+
+def _check_workers(state: _State, workers: int | None, count: int) -> None:
+    if workers not in (None, count):
+        raise ValueError(
+            f"updates has {count} workers on its leading axis, but workers = {workers}. Give those that"
+            " are absent any update and the weight 0."
+        )
+    if isinstance(state, SharesState) != (workers is not None):
+        raise TypeError(
+            "state comes from an aggregator with another value of workers. Call init again, or use"
+            " SharesState(*state, jnp.zeros(workers)) to add shares to a stored state."
+        )
 
 
 def _gradient(value_fn: Callable[..., Any], params: Any, extra: dict[str, Any]) -> Any:
@@ -152,25 +203,33 @@ def _like_one_worker(step: Array, updates: Any, layout: Layout) -> Any:
 
 def _aggregate(
     key: Array,
-    state: RobustAggregateState,
+    state: _State,
     rows: Array,
+    weights: Array | None,
     clean: list[Array],
     *,
     alpha: float,
     config: Config,
     largest: float,
-) -> tuple[Array, RobustAggregateState]:
+) -> tuple[Array, _State]:
     """`largest` is what the narrowest leaf can hold."""
     key, guide = jax.random.fold_in(key, state.steps), trusted_gradient(clean, rows[0])
     if alpha > 0.5:
-        one = jldme.robust_mean(key, rows, alpha, config=config)
-        step, status, credible = one.mean, one.status, jnp.array(True)
+        one = jldme.robust_mean(key, rows, alpha, weights=weights, config=config)
+        step, shares, status, credible = one.mean, one.weights, one.status, jnp.array(True)
     else:
-        found = jldme.output_list(key, rows, alpha, config=config)
-        (step, credible), status = most_credible(found, guide), found.status
+        found = jldme.output_list(key, rows, alpha, weights=weights, config=config)
+        (best, credible), status = most_credible(found, guide), found.status
+        step, shares = (
+            found.means[best],
+            shares_behind(found, best, Dense(values=rows, weights=weights)),
+        )
     # Hostile workers can blur a group of their own, and must not force a safe step by that.
     usable = (status == jldme.Status.SUCCESS) | (status == jldme.Status.BLURRED)
     safe = ~(credible & usable & (jnp.abs(step) <= largest).all())
     step = jnp.where(safe, jnp.clip(guide.mean, -largest, largest), step)
     steps, safe_steps = optax.safe_increment(state.steps), state.safe_steps + safe.astype(jnp.int32)
-    return step, RobustAggregateState(steps, safe_steps, safe, status)
+    after = RobustAggregateState(steps, safe_steps, safe, status)
+    if not isinstance(state, SharesState):
+        return step, after
+    return step, SharesState(*after, jnp.where(safe, 0, shares).astype(jnp.float32))

@@ -16,6 +16,7 @@ from jldme._inputs import checks
 from jldme._inputs.containers import missing_as_nan
 from jldme._inputs.sparse import from_sparse, is_sparse
 from jldme._inputs.stores import Stored
+from jldme._inputs.weights import check_count
 from jldme._rows.sparse import Sparse
 
 try:
@@ -36,6 +37,23 @@ except ImportError as error:
 __all__ = ["ListDecoder"]
 
 _distances = compiled(Sparse.distances)
+# A table of up to so many values takes no time to copy and to sort.
+_SMALL_TABLE = 2**12
+
+
+def _canonical(X: Any, weights: Any, alpha: float) -> tuple[Any, Any]:
+    """A small table with its rows repeated by any whole weights, and sorted. Others are left alone.
+
+    scikit-learn's convention is that such weights give the very fit of the repeated rows, in any order.
+    For a large table the two differ as two values of `random_state` do.
+    """
+    if not isinstance(X, np.ndarray | Stored) or math.prod(X.shape) > _SMALL_TABLE:
+        return X, weights
+    copies = np.ones(len(X)) if weights is None else weights
+    if (copies % 1).any() or not 1 / alpha <= copies.sum() <= _SMALL_TABLE / X.shape[1]:
+        return X, weights
+    rows = np.repeat(X[:], copies.astype(int), axis=0)
+    return rows[np.lexsort(np.float64(rows.T))], None
 
 
 class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -99,13 +117,19 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         validate_data(self, X, reset=reset, skip_check_array=True)
         return rows
 
-    def fit(self, X: Any, y: Any = None) -> "ListDecoder":
-        """Find the centres of the `(n, d)` rows X, and return the estimator. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ListDecoder":
+        """Find the centres of the `(n, d)` rows X, and return the estimator. `y` is ignored.
+
+        `sample_weight` is the `(n,)` `weights` of `output_list`. Rows of weight 0 still get labels.
+        """
         alpha, config = checks.as_alpha(self.alpha, None)[1], self.config or jldme.Config()
-        X = self._rows(X, math.ceil(SLACK / alpha), reset=True)
-        X = from_sparse(X, "X", alpha, judged=True)
+        weights = checks.as_weights(sample_weight, "sample_weight")
+        X = self._rows(X, math.ceil(SLACK / alpha) if weights is None else 1, reset=True)
+        check_count(weights, X.shape[0], "sample_weight")
+        X = from_sparse(X, "X", alpha, judged=True, weights=weights)
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        found = jldme.output_list(key, X, self.alpha, config=config)
+        rows, weights = _canonical(X, weights, alpha)
+        found = jldme.output_list(key, rows, self.alpha, weights=weights, config=config)
         found, labels = jax.device_get((found, jldme.assign(found, X, config=config)))
         # scikit-learn expects labels without gaps, so entries that label no row go last.
         unused = ~np.isin(np.arange(len(found.valid)), labels)

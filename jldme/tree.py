@@ -22,7 +22,7 @@ from jldme._certificate import _api as _certificate
 from jldme._certificate._stages import Certificate
 from jldme._config import DEFAULT, Config
 from jldme._driver.placement import on_device
-from jldme._driver.streamed import all_rows, dense_rows
+from jldme._driver.streamed import all_rows
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
@@ -39,13 +39,14 @@ def output_list(
     X: Any,
     alpha: float | Array,
     *,
+    weights: Any = None,
     min_alpha: float | None = None,
     config: Config = DEFAULT,
 ) -> Candidates:
     """As `jldme.output_list`, for a pytree.
 
     Args:
-        key, alpha, min_alpha, config: As there.
+        key, alpha, weights, min_alpha, config: As there.
         X: A tree whose leaves have shapes `(n, ...)`.
 
     Returns:
@@ -59,18 +60,20 @@ def output_list(
         >>> found.means["w"].shape
         (20, 3, 4)
     """
-    rows, layout = flatten(X, "X", alpha=checks.as_alpha(alpha, min_alpha)[1])
-    found = _output_list.output_list(key, rows, alpha, min_alpha=min_alpha, config=config)
-    return dataclasses.replace(found, means=_as_tree(found.means, X, rows, layout))
+    rows, layout = flatten(X, "X", alpha=checks.as_alpha(alpha, min_alpha)[1], weights=weights)
+    found = _output_list.output_list(
+        key, rows, alpha, weights=weights, min_alpha=min_alpha, config=config
+    )
+    return dataclasses.replace(found, means=_as_tree(found.means, X, rows, layout, weights))
 
 
 def robust_mean(
-    key: Array, X: Any, alpha: float | Array, *, config: Config = DEFAULT
+    key: Array, X: Any, alpha: float | Array, *, weights: Any = None, config: Config = DEFAULT
 ) -> RobustMean:
     """As `jldme.robust_mean`, for a pytree.
 
     Args:
-        key, alpha, config: As there.
+        key, alpha, weights, config: As there.
         X: A tree whose leaves have shapes `(n, ...)`.
 
     Returns:
@@ -82,16 +85,16 @@ def robust_mean(
         >>> jldme.tree.robust_mean(jax.random.key(0), X, alpha=0.8).mean["w"].shape
         (3, 4)
     """
-    rows, layout = flatten(X, "X", alpha=_robust_mean.as_majority(alpha)[1])
-    found = _robust_mean.robust_mean(key, rows, alpha, config=config)
-    return dataclasses.replace(found, mean=_as_tree(found.mean, X, rows, layout))
+    rows, layout = flatten(X, "X", alpha=_robust_mean.as_majority(alpha)[1], weights=weights)
+    found = _robust_mean.robust_mean(key, rows, alpha, weights=weights, config=config)
+    return dataclasses.replace(found, mean=_as_tree(found.mean, X, rows, layout, weights))
 
 
-def _as_tree(means: Array, X: Any, rows: Any, layout: Layout) -> Any:
+def _as_tree(means: Array, X: Any, rows: Any, layout: Layout, weights: Any) -> Any:
     """One mean or several as a tree like X, with the bookkeeping of the nearest of its rows."""
     others = layout.bookkeeping(X)
     if others:
-        rows = all_rows(dense_rows(rows), means.dtype)
+        rows = all_rows(checks.as_data(rows, 1, weights=weights), means.dtype)
         nearest = in_one_program(means, rows, function=_nearest_rows)
         others = [take_rows(leaf, nearest) for leaf in others]
     return layout.unflatten(means, others)
@@ -184,6 +187,7 @@ def certify(
     alpha: float | Array,
     sigma: float | Array,
     *,
+    weights: Any = None,
     failure: float = _certificate.FAILURE,
     references: int | None = _certificate.REFERENCES,
     min_alpha: float | None = None,
@@ -192,7 +196,7 @@ def certify(
     """As `jldme.certify`, for a pytree. The claim covers its floats.
 
     Args:
-        key, alpha, sigma, failure, references, min_alpha, config: As there.
+        key, alpha, sigma, weights, failure, references, min_alpha, config: As there.
         found: `Candidates` from `jldme.tree.output_list`, or a tree with leaves of shapes `(k, ...)`.
         X: A tree like those means, whose leaves have shapes `(n, ...)`.
 
@@ -217,6 +221,7 @@ def certify(
         rows,
         alpha,
         sigma,
+        weights=weights,
         failure=failure,
         references=references,
         min_alpha=min_alpha,

@@ -14,6 +14,7 @@ from jldme import Status
 from jldme._certificate import _cells, _isolation, _radius
 from jldme._driver import padding
 from jldme._driver.sample_fit_pass import sample_places
+from jldme._rows.dense import Dense
 from jldme.datasets import ATTACKS, contaminated
 
 SUBSETS = np.array([s for s in itertools.product((0.0, 1.0), repeat=12) if sum(s) >= 4])
@@ -190,6 +191,7 @@ def test_isolation_and_scatter_against_numpy(key, offset):
     def run(key, X, means):
         centres = _cells.Centres(means=means, valid=jnp.ones(2, bool), scale=jnp.ones(2))
         metric = _isolation.Metric(flat=jnp.float32(0.1), directions=B, rank=jnp.float32(20))
+        X = Dense(values=X)
         cells, references = _cells.share_out(X, centres), _isolation.all_references(X, 100.0)
         scores = _isolation.isolation(cells, centres, references, metric)
         start = jax.random.normal(key, (2, len(_cells.THRESHOLDS), 20))

@@ -9,7 +9,8 @@ from oracles import entries
 from scipy.spatial.distance import cdist
 
 from jldme._refinement import cover
-from jldme._refinement.cover import nearest_counts, tolerance
+from jldme._refinement.cover import nearest_weights, tolerance
+from jldme._rows.dense import Dense
 from jldme._search.cores import with_earlier
 
 ALPHA, SLOTS = 0.1, 20
@@ -106,7 +107,7 @@ def test_a_lone_light_core_is_kept_for_the_rows_that_are_nearest_to_it():
     X = np.float32(np.vstack([np.repeat(means[:39], 23, 0), rng.standard_normal((100, 3))]))
     X = np.vstack([X, np.full((3, 3), np.nan, "f4")])
     cores, listed = entries(means, ALPHA / 4, [0] * 39 + [1]), entries(means[:SLOTS], 0.05, 0)
-    counts = jax.jit(nearest_counts)(X, cores)
+    counts = jax.jit(nearest_weights)(Dense(values=X), cores)
     np.testing.assert_array_equal(counts, [23] * 39 + [100])
     after = covered(listed, listed.valid, entries(means, counts / len(X), cores.spread))
     assert np.linalg.norm(after.means, axis=1).min() == 0

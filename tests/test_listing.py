@@ -60,7 +60,11 @@ def test_each_join_is_scored_on_the_rows_of_its_own_sides(slots):
     cells = dataclasses.replace(
         entries(means, weight, 1), radius=np.float32(radius), count=np.float32(2400 * weight)
     )
-    program = jax.jit(lambda X, labels, cells: grow(cells, measured(X, labels, cells), 0.1))
+    program = jax.jit(
+        lambda X, labels, cells: grow(
+            cells, measured(X, np.full(2400, 1 / 2400, "f4"), labels, cells), 0.1
+        )
+    )
     tree = jax.device_get(program(X, np.int32(used[cell]), cells))
 
     members = {slot: cell == j for j, slot in enumerate(used)}

@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist
 import jldme
 from jldme import Status
 from jldme._reductions.span import factor
+from jldme._rows.dense import Dense
 from jldme.optax import robust_aggregate
 
 FORMS = {"span": ((50, 5000, 0.2), np.asarray), "sparse": ((1000, 1000, 0.25), as_sparse)}
@@ -19,7 +20,7 @@ forms = pytest.mark.parametrize(("shape", "hold"), FORMS.values(), ids=FORMS)
 
 
 def test_the_span_keeps_the_distances_within_every_far_group():
-    program = jax.jit(lambda key, X: factor(key, X, width=64, units=10)[1:])
+    program = jax.jit(lambda key, X: factor(key, Dense(values=X), width=64, units=10)[1:])
     for seed in range(10):
         rng = np.random.default_rng(seed)
         X, group = np.float32(rng.standard_normal((50, 300))), rng.permutation(50) % 5

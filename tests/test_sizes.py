@@ -19,6 +19,7 @@ from jldme._driver import programs
 from jldme._driver.padding import cut
 from jldme._driver.streamed import Streamed
 from jldme._reductions.span import factor, lift
+from jldme._rows.dense import Dense
 from jldme.sklearn import ListDecoder
 
 HEAVY = ("_set_up", "_output_list", "_summarise", "_lloyd", "_choose", "cover")
@@ -157,7 +158,7 @@ def test_a_file_is_streamed_and_counted_exactly(key, tmp_path, capfd):
     assert capfd.readouterr().err.count("jldme pass") > 50
 
 
-spanned = jax.jit(lambda key, X: factor(key, X, width=64, units=4)[1:])
+spanned = jax.jit(lambda key, X: factor(key, Dense(values=X), width=64, units=4)[1:])
 lifted = jax.jit(lift)
 
 

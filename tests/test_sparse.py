@@ -76,8 +76,12 @@ def test_some_step_of_the_filter_comes_near_the_honest_mean(seed):
 @jax.jit
 def one_step(key, X, state):
     state = subspace.with_new_directions(key, X, state, jnp.zeros((N, 1)))
-    scores = subspace.leverages(state.weights, subspace.scaled_coordinates(X, state.findings.top))
-    return filter_step(functools.partial(subspace.cap_leverage, jnp.float32(ALPHA)), state, scores)
+    scores = subspace.leverages(
+        X, state.weights, subspace.scaled_coordinates(X, state.findings.top)
+    )
+    return filter_step(
+        functools.partial(subspace.cap_leverage, X, jnp.float32(ALPHA)), state, scores
+    )
 
 
 def test_a_topic_is_one_group_with_its_own_moments(texts, listed):

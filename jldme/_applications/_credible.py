@@ -10,6 +10,8 @@ from jax import Array
 from jldme._candidates import Candidates
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul, norm, usable_rows
+from jldme._rows.dense import Dense
+from jldme._weights import cheapest
 
 # The honest mean is no longer than clean gradients are on average. This leaves room for chance.
 _LONGEST = 2.0
@@ -36,9 +38,16 @@ def trusted_gradient(sources: list[Array], like: Array) -> Guide:
 
 
 def most_credible(found: Candidates, guide: Guide) -> tuple[Array, Array]:
-    """The best entry, and whether it is credible: not too long, and downhill for the clean data."""
+    """The best slot, and whether its entry is credible: not too long, and downhill for clean data."""
     lengths, clean = norm(found.means), norm(guide.mean)
     scaled = found.means / as_scale(jnp.maximum(lengths, _SHORTEST * clean))[:, None]
     agreement = matmul(scaled, guide.mean / as_scale(clean))
     agreement = jnp.where(found.valid & (lengths / _LONGEST <= guide.length), agreement, 0)
-    return found.means[agreement.argmax()], agreement.max() > 0
+    return agreement.argmax(), agreement.max() > 0
+
+
+def shares_behind(found: Candidates, slot: Array, X: Dense) -> Array:
+    """`(n,)` shares of sum 1, on the rows that are nearest to an entry, up to its weight."""
+    distances = jnp.fmin(X.distances(found.means[slot][None])[:, 0], jnp.inf)
+    weights = cheapest(distances, X.weigh(X.usable), found.weight[slot] * len(X))
+    return divide(weights, weights.sum())

@@ -15,6 +15,7 @@ from jldme._driver.placement import as_working, is_wide, on_device, working_dtyp
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
+from jldme._inputs.weights import with_status
 
 # The defaults of `certify`, which `jldme.tree` shares.
 FAILURE, REFERENCES = 1e-3, 256
@@ -72,6 +73,7 @@ def certify(
     alpha: float | Array,
     sigma: float | Array,
     *,
+    weights: Any = None,
     failure: float = FAILURE,
     references: int | None = REFERENCES,
     min_alpha: float | None = None,
@@ -88,6 +90,8 @@ def certify(
         found: `Candidates`, or any `(k, d)` means. Unused slots, and entries that are not finite,
             are ignored.
         X, alpha, min_alpha: As for `output_list`.
+        weights: As there. A plausible set then has a share alpha of the weight, and may take any part
+            of a row's.
         sigma: A bound on the honest rows' standard deviation in any direction. It may be traced.
         failure: The most that the chance of a false radius may be, over the key.
         references: Each row is measured against a sample that is expected to hold so many rows of a
@@ -109,7 +113,7 @@ def certify(
         >>> data.error(found.means) < float(certificate.radius) / data.sigma < 2
         True
     """
-    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config)
+    key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, weights=weights)
     means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
     dtype = working_dtype(X.dtype)
     if references is not None:
@@ -117,10 +121,12 @@ def certify(
         references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * units(floor) / 2)
     rounded = dtype == np.float32 and any(is_wide(x.dtype) for x in (X, means))
     floor = floor if checks.is_traced(alpha) else 0.0
-    settings = Settings(config, floor, references, failure, float(np.finfo(dtype).eps) * rounded)
+    rounding = float(np.finfo(dtype).eps) * rounded
+    settings = Settings(config, floor, references, failure, rounding, weights is not None)
     listed = _as_listed(found, on_device(means, dtype))
     arguments = key, X, listed, as_working(alpha, X), as_working(sigma, X)
     stages = _sparse.certify if X.matrix_free else _stages.certify
     result, _ = launch(stages, *arguments, lockstep=config.vectorize, settings=settings)
+    result = with_status(result, X.weights)
     checks.raise_for_bad_input(result.status)
     return result

@@ -10,6 +10,7 @@ from jax import Array
 from jldme._entries import Entries
 from jldme._internal.records import record
 from jldme._numerics import HORIZON, matmul, usable_rows
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry
 from jldme._rows.tiles import Tiles, cell_sums, tile
 from jldme.linalg._bounds import top_eigenvalue_bound
@@ -52,8 +53,8 @@ def label(X: Array, centres: Centres) -> Array:
     return jnp.where(usable_rows(X), labels, -1)
 
 
-def share_out(X: Array, centres: Centres) -> Tiles:
-    tiles = tile(X, label(X, centres), len(centres.valid))
+def share_out(X: Dense, centres: Centres) -> Tiles:
+    tiles = tile(X.values, label(X.values, centres), len(centres.valid), X.weights)
     rows = jnp.where(tiles.real[..., None], centres.offsets(tiles.rows, tiles.labels[:, None]), 0)
     return dataclasses.replace(tiles, rows=rows)
 
@@ -115,6 +116,7 @@ class Holdings:
 def holdings(start: Array, cells: Tiles, isolation: Array, failure: Array) -> Holdings:
     """What the cells hold, from above. All bounds together fail with that chance."""
     weights = soft_weights(isolation[..., None], jnp.asarray(THRESHOLDS, start.dtype)[None, None])
+    weights *= cells.weights[..., None]
     each = failure / (len(start) * len(THRESHOLDS))
     return Holdings(
         mass=_totals(cells, weights, len(start)),

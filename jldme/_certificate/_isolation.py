@@ -6,7 +6,8 @@ from jax import Array
 from jldme._certificate._cells import Centres, soft_weights
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import gaussian, matmul, product_error, usable_rows
+from jldme._numerics import gaussian, matmul, product_error
+from jldme._rows.dense import Dense
 from jldme._rows.tiles import Tiles
 from jldme.linalg._operator import second_moment
 from jldme.linalg._power import power_steps
@@ -48,21 +49,21 @@ class References:
 
     Attributes:
         rows: `(m, d)`. Those that are not usable count for nothing.
-        nearest: So many of them belong to a given plausible set, and lie on average...
+        nearest: So much of their weight belongs to a given plausible set, and lies on average...
         square: ...within this squared distance of its rows.
     """
 
-    rows: Array
+    rows: Dense
     nearest: Array
     square: Array
 
 
-def all_references(rows: Array, members: Array) -> References:
+def all_references(rows: Dense, members: Array) -> References:
     """All rows, of which a plausible set has so many."""
     return References(rows=rows, nearest=members, square=jnp.full_like(members, 2))
 
 
-def drawn_references(rows: Array, hits: Array, failure: Array | float) -> References:
+def drawn_references(rows: Dense, hits: Array, failure: Array | float) -> References:
     """Independent draws, of which so many are expected in a plausible set."""
     nearest = jnp.floor(hits - jnp.sqrt(2 * hits * jnp.log(hits / failure)) - 1)
     return References(rows=rows, nearest=nearest, square=1 + hits / nearest)
@@ -82,12 +83,12 @@ def isolation(cells: Tiles, centres: Centres, references: References, metric: Me
 
     Products cancel far from their origin, so each cell sees the references from its own entry.
     """
-    usable, error = usable_rows(references.rows), product_error(cells.rows)
+    usable, error = references.rows.usable, product_error(cells.rows)
     safe = 1 - error * (1 + error * metric.rank * 4 * (ROUNDS + 1) / _SPLIT)
     square = references.square / (1 - _SPLIT)
 
     def seen_from(label: Array, _: _Seen | None = None) -> _Seen:
-        offsets = centres.offsets(references.rows, label[None])
+        offsets = centres.offsets(references.rows.values, label[None])
         points = metric.embed(jnp.where(usable[:, None], offsets, 0))
         squares = jnp.where(usable, safe * jnp.square(points).sum(-1), jnp.inf)
         return _Seen(label=label, points=points, squares=squares)
@@ -99,7 +100,7 @@ def isolation(cells: Tiles, centres: Centres, references: References, metric: Me
         # For any level L, the k least of some numbers average at least `L - sum (L - number)_+ / k`.
         duals = (
             level * (1 - product_error(squares))
-            - jnp.maximum(level - squares, 0).sum(-1) / references.nearest
+            - references.rows.weigh(jnp.maximum(level - squares, 0)).sum(-1) / references.nearest
             for level in _LEVELS
         )
         return jnp.stack(list(duals)).max(0, initial=0)
@@ -142,7 +143,9 @@ def fit_metric(
     def add_directions(state: _Fit, i: Array) -> tuple[_Fit, None]:
         metric = as_metric(state.blocks, 1 + i.astype(z.dtype))
         scores = isolation(cells, centres, pilot, metric)
-        scatter = second_moment(z, soft_weights(scores, THRESHOLD).ravel(), dense=False)
+        scatter = second_moment(
+            z, (cells.weights * soft_weights(scores, THRESHOLD)).ravel(), dense=False
+        )
         block = power_steps(scatter, sketches[i], POWER_STEPS)
         # The last iteration is only for its scores. Its block has no place, and is dropped.
         return _Fit(blocks=state.blocks.at[i].set(block, mode="drop"), scores=scores), None

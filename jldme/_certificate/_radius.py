@@ -17,6 +17,7 @@ from jax import Array, lax
 from jldme._certificate._cells import THRESHOLDS, Centres, Holdings, holdings, share_out
 from jldme._internal import loops
 from jldme._numerics import norm
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import spread_out
 from jldme._rows.tiles import Tiles, cell_sums
 from jldme._weights import find_level
@@ -64,7 +65,7 @@ def least_radius(centres: Centres, totals: Holdings, members: Array, sigma: Arra
 
 def best_sublist(
     start: Array,
-    pilot: Array,
+    pilot: Dense,
     cells: Tiles,
     isolation: Array,
     centres: Centres,
@@ -78,7 +79,7 @@ def best_sublist(
     Every cell adds its own worst direction to the bound, so entries that crowd together loosen it. The
     list is cut down to whichever spacing gives the pilot's rows the least radius.
     """
-    sizes = cell_sums(cells.real.astype(pilot.dtype).sum(-1), cells.labels, len(centres.valid))
+    sizes = cell_sums(cells.weights.sum(-1), cells.labels, len(centres.valid))
     order, isolation = jnp.argsort(-sizes), cells.by_row(isolation, len(pilot))
 
     def trial(spacing: Array) -> tuple[Array, Array]:

@@ -65,7 +65,8 @@ def certify(
 
     def one_round(state: _Round) -> _Round:
         own, rows, entries = _project(key, X, claim, state)
-        found = _stages.certify(own, Dense(values=rows), entries, alpha, sigma, settings=narrow)
+        projected = Dense(values=rows, weights=X.weights)
+        found = _stages.certify(own, projected, entries, alpha, sigma, settings=narrow)
         return _refit(X, claim, state, rows, found)
 
     return _end(starts, X, claim, repeat(one_round, state))
@@ -116,7 +117,7 @@ def _refit(
     """Refit a block to the directions in which rows that are not isolated stray from their entries."""
     certificate, chosen = found
     centres, labels, count = claim.centres, label(rows, chosen), state.count + 1
-    weights = soft_weights(certificate.isolation, THRESHOLD)
+    weights = X.weigh(soft_weights(certificate.isolation, THRESHOLD))
 
     def refitted(labels: Array, directions: Array) -> Array:
         lengths = jnp.where(weights > 0, _lengths(X, centres, labels), jnp.inf)
@@ -148,7 +149,9 @@ def _refit(
 @compiled
 def _end(starts: Array, X: Sparse, claim: Claim, state: _Round) -> tuple[Certificate, Centres]:
     centres, (k, kinds, d) = dataclasses.replace(claim.centres, valid=state.valid), starts.shape
-    weights = soft_weights(state.isolation[:, None], jnp.asarray(THRESHOLDS, X.dtype)[None])
+    weights = X.weigh(
+        soft_weights(state.isolation[None], jnp.asarray(THRESHOLDS, X.dtype)[:, None])
+    ).T
     labels = jnp.where(weights.max(-1) > 0, state.labels, -1)
     lengths = _lengths(X, centres, labels)
     z, beyond = _offsets(X, centres, labels, lengths), (lengths >= HORIZON)[:, None]

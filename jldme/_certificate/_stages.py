@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._alpha import SLACK, alpha_faults
+from jldme._alpha import SLACK, alpha_faults, honest_weight
 from jldme._certificate._cells import THRESHOLDS, Centres, Holdings, holdings, label, share_out
 from jldme._certificate._isolation import (
     Metric,
@@ -69,6 +69,7 @@ class Settings:
         references: How many rows are drawn; `None` for all.
         failure: The chance of a false radius.
         rounding: The relative error that X and the list have had on their way to the working type.
+        weighted: Whether the rows have weights.
     """
 
     config: Config
@@ -76,6 +77,7 @@ class Settings:
     references: int | None
     failure: float
     rounding: float
+    weighted: bool
 
 
 @record
@@ -96,7 +98,7 @@ class Claim:
         any_entry: Whether it has a usable one.
         in_range: Whether sigma is small enough to divide by. If not, nothing can be claimed.
         alpha, sigma, n: As they were passed.
-        members: The size of the smallest plausible set.
+        members: The weight of the lightest plausible set.
         failure: Half the chance of a false radius. The references and the scatters get that each.
         status: What was wrong with the arguments.
     """
@@ -137,7 +139,7 @@ def certify(
     key, claim = as_claim(key, listed, alpha, sigma, np.int32(len(X)), settings=settings)
 
     def fit(key: Array, pilot: Sample, references: Sample) -> tuple[Centres, Fold]:
-        choice = _choose(key, claim, pilot.rows.values, references.rows.values)
+        choice = _choose(key, claim, pilot.rows, references.rows)
         given = claim, choice
         fold = Fold(given=given, begin=_begin, add_block=_add_block, end=_end, long_blocks=True)
         return choice.centres, fold
@@ -157,16 +159,16 @@ def as_claim(
     key: Array, listed: Listed, alpha: Array, sigma: Array, n: Array, *, settings: Settings
 ) -> tuple[Array, Claim]:
     """The key for the certificate's own draws, and the claim."""
-    rows, means = n.astype(alpha.dtype), listed.means
+    means, whole_rows = listed.means, not settings.weighted
     slots = jnp.arange(len(means), dtype=jnp.int32)
     valid = usable_rows(means) & listed.valid & (slots < listed.size)
     status = first_failure(
         *alpha_faults(alpha, settings.floor),
         (~((sigma > 0) & jnp.isfinite(sigma)), Status.BAD_INPUT),
-        (alpha * rows < SLACK, Status.TOO_FEW_ROWS),
+        (whole_rows & (alpha * n.astype(alpha.dtype) < SLACK), Status.TOO_FEW_ROWS),
     )
     alpha, sigma = (jnp.where(status == Status.SUCCESS, x, 1) for x in (alpha, sigma))
-    means = jnp.where(valid[:, None], means, 0)
+    means, members = jnp.where(valid[:, None], means, 0), honest_weight(alpha, n, settings.weighted)
     scale = sigma + norm(settings.rounding * means)
     centres = Centres(
         means=means,
@@ -181,7 +183,7 @@ def as_claim(
         alpha=alpha,
         sigma=as_scale(sigma),
         n=n,
-        members=jnp.ceil(alpha * rows * SLACK),
+        members=jnp.ceil(members) if whole_rows else members,
         failure=jnp.asarray(settings.failure / 2, means.dtype),
         status=status,
     )
@@ -194,7 +196,7 @@ def lanczos_starts(key: Array, centres: Centres) -> Array:
 
 
 @compiled
-def _choose(key: Array, claim: Claim, pilot: Array, drawn: Array) -> _Choice:
+def _choose(key: Array, claim: Claim, pilot: Dense, drawn: Dense) -> _Choice:
     n, (size, d), centres = claim.n.astype(pilot.dtype), pilot.shape, claim.centres
     metric_key, sublist_key = jax.random.split(key)
     # A plausible set is expected to have so many rows in either sample.
@@ -214,7 +216,7 @@ def _choose(key: Array, claim: Claim, pilot: Array, drawn: Array) -> _Choice:
     )
 
 
-def _begin(key: Array, blocks: Array, claim: Claim, choice: _Choice) -> _Totals:
+def _begin(key: Array, blocks: Array, zero: Array, claim: Claim, choice: _Choice) -> _Totals:
     start = lanczos_starts(key, choice.centres)
     nothing = jnp.zeros(start.shape[:2], start.dtype)
     return _Totals(
@@ -227,7 +229,7 @@ def _begin(key: Array, blocks: Array, claim: Claim, choice: _Choice) -> _Totals:
 def _add_block(
     totals: _Totals, block: Dense, count: Array, claim: Claim, choice: _Choice
 ) -> tuple[_Totals, dict[str, Array]]:
-    X, cells = block.values, share_out(block.values, choice.centres)
+    X, cells = block.values, share_out(block, choice.centres)
     scores = isolation(cells, choice.centres, choice.references, choice.metric)
     more = holdings(totals.start, cells, scores, totals.failure)
     totals = dataclasses.replace(totals, holdings=jax.tree.map(jnp.add, totals.holdings, more))

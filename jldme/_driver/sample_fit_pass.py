@@ -18,16 +18,19 @@ from jax import Array, lax
 from jldme._config import Config
 from jldme._driver.padding import cut, padded_size
 from jldme._driver.programs import compiled, compiled_briefly, is_direct
-from jldme._driver.streamed import streamed
+from jldme._driver.streamed import loaded, padded_weights, streamed, with_weights
 from jldme._driver.transforms import in_one_program
 from jldme._internal.records import record
-from jldme._random import quick_uniform
+from jldme._numerics import divide
+from jldme._random import quick_split, quick_uniform
 from jldme._rows.interface import DeviceRows, Rows
 
 T = TypeVar("T")
 
 # The length of a long block, in samples. See `Fold.long_blocks`.
 _SAMPLES_IN_A_BLOCK = 16
+# To be drawn from, weighted rows stand for so many copies in all. That is half of what 32 bits count.
+_COPIES = 2**30
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,7 +62,10 @@ class Sampling:
 
 @record
 class Sample:
-    """Some `rows`, their `places` in X, which are -1 for padding, and the number `n` of rows of X."""
+    """Some `rows`, their `places` in X, which are -1 for padding, and the number `n` of rows of X.
+
+    If X has weights so has the sample, and they add up to the number of rows that were drawn.
+    """
 
     rows: Any
     places: Array
@@ -72,7 +78,8 @@ class Fold:
 
     Attributes:
         given: The arrays that the pass needs from the fit. Each function gets them last.
-        begin: `begin(key, number of blocks, *given)` gives the first totals.
+        begin: `begin(key, number of blocks, zero, *given)` gives the first totals. The zero has the type
+            of `weight_of` for these rows.
         add_block: `add_block(totals, block, count, *given)` gives the next totals, and a pytree of
             values for each row. Only `count` rows of the block are not padding.
         end: `end(totals, n, *given)` gives the result. Without it, that is the last totals.
@@ -128,10 +135,31 @@ def sample_places(key: Array, n: Array, size: int) -> Array:
     return jnp.where(n > size, drawn, jnp.where(i < n, i, -1))
 
 
+def weighted_places(key: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """The same, with rows drawn in proportion to their weights, and how often each was drawn.
+
+    Running sums of floats would lose the light rows. So each row stands for a whole number of copies,
+    rounded at random, and the copies are sampled. A place that repeats the one before it gets a 0.
+    """
+    rounding_key, sample_key = quick_split(key, 2)
+    offsets = quick_uniform(rounding_key, weights.shape, weights.dtype)
+    copies = (weights * divide(_COPIES, weights.sum()) + offsets).astype(jnp.int32)
+    ends = jnp.cumsum(jnp.where(weights > 0, copies, 0), dtype=jnp.int32)
+    drawn = jnp.sort(sample_places(sample_key, ends[-1], size))
+    places = jnp.searchsorted(ends, drawn, side="right").astype(jnp.int32)
+    repeats = jnp.searchsorted(places, places, side="right") - jnp.arange(size, dtype=jnp.int32)
+    first = (jnp.diff(places, prepend=jnp.int32(-1)) > 0) & (drawn >= 0)
+    return places, jnp.where(first, repeats, 0).astype(weights.dtype)
+
+
 def draw_sample(key: Array, X: Rows, sampling: Sampling, dtype: Any) -> Sample:
-    n = jax.device_put(np.int32(len(X)))
-    places = compiled_briefly(sample_places)(key, n, size=sampling.size(X))
-    return Sample(rows=streamed(X).sample(places, dtype), places=places, n=n)
+    n, size = jax.device_put(np.int32(len(X))), sampling.size(X)
+    if X.weights is None or len(X) <= size:
+        places = compiled_briefly(sample_places)(key, n, size=size)
+        return Sample(rows=streamed(X).sample(places, dtype), places=places, n=n)
+    places, draws = compiled(weighted_places)(key, padded_weights(X), size=size)
+    rows = with_weights(streamed(X).sample(places, dtype), draws)
+    return Sample(rows=loaded(rows), places=places, n=n)
 
 
 def one_pass(
@@ -144,7 +172,8 @@ def one_pass(
     def step(totals: Any, block: DeviceRows, count: Any) -> tuple[Any, Any]:
         return compiled(fold.add_block)(totals, block, count, *fold.given)
 
-    totals = compiled_briefly(fold.begin)(key, np.int32(blocks.count), *fold.given)
+    zero = np.zeros((), np.int32 if X.weights is None else dtype)
+    totals = compiled_briefly(fold.begin)(key, np.int32(blocks.count), zero, *fold.given)
     totals, values = streamed(X).fold(step, totals, blocks, dtype)
     if fold.end is None:
         return totals, values

@@ -3,6 +3,7 @@
 Every block is padded to one of a few sizes, so that no heavy program depends on n.
 """
 
+import dataclasses
 import operator
 from typing import Any
 
@@ -19,15 +20,25 @@ from jldme._numerics import unusable
 from jldme._rows.blocks import Blocks
 from jldme._rows.dense import Dense, gather
 from jldme._rows.interface import Rows, Step, T
+from jldme._rows.sparse import Sparse
 
 _gather = compiled(gather)
 
 
+@compiled
+def loaded(X: Dense) -> Dense:
+    return X.load(X.dtype)
+
+
 @record
 class Streamed(Rows):
-    """`values` is an `(n, d)` array, a memory map, a store with slices, or only the shape of one."""
+    """`values` is an `(n, d)` array, a memory map, a store with slices, or only the shape of one.
+
+    In a direct call the `weights` are on the host.
+    """
 
     values: Any
+    weights: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,10 +49,16 @@ class Streamed(Rows):
         return self.values.dtype
 
     def load(self, dtype: Any) -> Dense:
-        return Dense(values=on_device(self.values, dtype))
+        return Dense(values=on_device(self.values, dtype), weights=self.weights)
 
     def sample(self, places: Any, dtype: Any) -> Dense:
-        return Dense(values=self._read(places, dtype))
+        values = self._read(places, dtype)
+        if self.weights is None:
+            return Dense(values=values)
+        weights: Any = jax.ShapeDtypeStruct((len(places),), dtype)
+        if not is_abstract(self.weights):
+            weights = np.where(np.asarray(places) >= 0, self.weights[np.asarray(places)], 0)
+        return loaded(Dense(values=values, weights=weights))
 
     def _read(self, places: Any, dtype: Any) -> Any:
         X, shape = self.values, (len(places), self.shape[1])
@@ -88,7 +105,28 @@ def dense_rows(array: Any) -> Rows:
 
 def streamed(X: Rows) -> Rows:
     """X as the driver reads it. A direct call streams an array on the device too."""
-    return Streamed(values=X.values) if isinstance(X, Dense) and is_direct(X) else X
+    if not (isinstance(X, Dense | Streamed) and is_direct(X)):
+        return X
+    return Streamed(
+        values=X.values, weights=X.weights if is_abstract(X) else jax.device_get(X.weights)
+    )
+
+
+def with_weights(X: Any, weights: Any) -> Rows:
+    """The same rows with these weights, if any."""
+    if weights is None:
+        return X
+    if X.matrix_free:
+        return compiled(Sparse.weighted)(X, weights)
+    return dataclasses.replace(X, weights=weights)
+
+
+def padded_weights(X: Rows) -> Any:
+    """The weights. A direct call adds zeros up to the usual number."""
+    weights, size = streamed(X).weights, padded_size(len(X), 1)
+    if is_abstract(weights):
+        return jax.ShapeDtypeStruct((size,), weights.dtype)
+    return np.pad(weights, (0, size - len(X))) if is_direct(X) else weights
 
 
 def all_rows(X: Rows, dtype: Any, size: int | None = None) -> Any:

@@ -17,7 +17,8 @@ from jax import Array
 from jldme._alpha import LARGEST_ALPHA, SLACK
 from jldme._config import Config
 from jldme._driver.placement import is_wide, on_device, out_of_host_memory, working_dtype
-from jldme._driver.streamed import dense_rows
+from jldme._driver.streamed import dense_rows, with_weights
+from jldme._inputs import weights as row_weights
 from jldme._inputs.containers import check_real, host_array, not_rectangular
 from jldme._inputs.resolution import check_range, check_resolution
 from jldme._inputs.sparse import from_sparse
@@ -138,11 +139,11 @@ def as_array(X: Any, name: str) -> Any:
     return X
 
 
-def _as_resolved(X: Any, alpha: float) -> Any:
+def _as_resolved(X: Any, alpha: float, weights: Any = None) -> Any:
     """The same, of which a fraction alpha must survive the cast to the working type."""
     X = as_array(X, "X")
     if is_narrowed(X):
-        check_resolution(jax.device_get(X), "X", alpha)
+        check_resolution(jax.device_get(X), "X", alpha, weights)
     return X
 
 
@@ -151,10 +152,31 @@ def as_matrix(X: Any, alpha: float = DEFAULT_FLOOR) -> Array:
     return on_device(_as_resolved(X, alpha))
 
 
-def as_data(X: Any, alpha: float, *, sparse: bool = True) -> Rows:
+def as_weights(weights: Any, name: str = "weights") -> Any:
+    """`(n,)` row weights, or `None`."""
+    if weights is None:
+        return None
+    array = as_numbers(weights, name)
+    if array.ndim != 1 or not len(array):
+        raise ValueError(
+            f"{name} must have shape (rows,), not {array.shape}. Pass one weight for each row, or use"
+            " jax.vmap for a batch."
+        )
+    return row_weights.checked(array, name)
+
+
+def as_weights_for(weights: Any, X: Any) -> Any:
+    """The result of `as_weights` for these rows: in their working type, and with an average of 1."""
+    row_weights.check_count(weights, len(X))
+    return None if weights is None else row_weights.normalised(weights, working_dtype(X.dtype))
+
+
+def as_data(X: Any, alpha: float, *, sparse: bool = True, weights: Any = None) -> Rows:
     """The rows that an estimate is made from, in any form, or only dense ones if not `sparse`."""
-    X = from_sparse(X, "X", alpha, judged=True) if sparse else X
-    return X if isinstance(X, Rows) else dense_rows(_as_resolved(X, alpha))
+    weights = as_weights(weights)
+    X = from_sparse(X, "X", alpha, judged=True, weights=weights) if sparse else X
+    X = X if isinstance(X, Rows) else dense_rows(_as_resolved(X, alpha, weights))
+    return with_weights(X, as_weights_for(weights, X))
 
 
 def as_queries(X: Any, name: str, alpha: float) -> Rows:
@@ -252,14 +274,21 @@ def check_config(config: Any) -> None:
 
 
 def as_problem(
-    key: Any, X: Any, alpha: Any, min_alpha: Any, config: Any, *, sparse: bool = True
+    key: Any,
+    X: Any,
+    alpha: Any,
+    min_alpha: Any,
+    config: Any,
+    *,
+    sparse: bool = True,
+    weights: Any = None,
 ) -> tuple[Array, Rows, float | Array, float]:
     """The arguments of `output_list`: the key, X, alpha, and the alpha that shapes are sized for."""
     key = as_key(key)
     alpha, floor = as_alpha(alpha, min_alpha)
-    X = as_data(X, alpha=floor, sparse=sparse)
+    X = as_data(X, alpha=floor, sparse=sparse, weights=weights)
     check_config(config)
-    if isinstance(alpha, float) and alpha * len(X) < SLACK:
+    if weights is None and isinstance(alpha, float) and alpha * len(X) < SLACK:
         raise ValueError(
             f"X has {len(X)} rows, too few for alpha = {alpha:g}: not even one would be honest."
             " Pass at least 1 / alpha rows, or raise alpha."

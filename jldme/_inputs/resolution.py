@@ -2,9 +2,11 @@
 
 import math
 import zlib
+from typing import Any
 
 import numpy as np
 
+from jldme._inputs.weights import check_count, is_on_host, normalised
 from jldme._internal.messages import warn
 from jldme._numerics import largest_usable
 
@@ -50,12 +52,17 @@ def _is_blurred(row: np.ndarray, sample: np.ndarray) -> bool:
     return error > _BLUR * gaps[neighbour]
 
 
-def _draw(X: np.ndarray, count: float, seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).choice(len(X), min(math.ceil(count), len(X)), replace=False)
+def _draw(n: int, count: float, seed: int, shares: Any, replace: bool = False) -> np.ndarray:
+    """The places of some of n rows, which are drawn by their `shares` if they have any."""
+    most = n if shares is None else math.inf if replace else np.count_nonzero(shares)
+    size = int(min(math.ceil(count), most))
+    return np.random.default_rng(seed).choice(n, size, replace=replace, p=shares)
 
 
-def _has_a_sharp_group(X: np.ndarray, sample: np.ndarray, alpha: float, seed: int) -> bool:
-    places, sharp = _draw(X, _CONFIRMED / alpha, seed), 0
+def _has_a_sharp_group(
+    X: np.ndarray, sample: np.ndarray, alpha: float, seed: int, shares: Any
+) -> bool:
+    places, sharp = _draw(len(X), _CONFIRMED / alpha, seed, shares, replace=shares is not None), 0
     for place in places:
         row = X[place : place + 1][0].astype(np.float64)
         sharp += np.abs(row).max() <= _LARGEST and not _is_blurred(row, sample)
@@ -64,10 +71,12 @@ def _has_a_sharp_group(X: np.ndarray, sample: np.ndarray, alpha: float, seed: in
     return False
 
 
-def check_resolution(X: np.ndarray, name: str, alpha: float) -> None:
+def check_resolution(X: np.ndarray, name: str, alpha: float, weights: Any = None) -> None:
     """Warn if float32 ruins enough rows to be a group. Refuse only if it leaves no group sharp."""
+    check_count(weights, len(X))
+    shares = normalised(weights, np.float64) / len(X) if is_on_host(weights) else None
     count = min(_SAMPLED / alpha + _FEWEST_ROWS, _MOST_ROWS)
-    drawn = X[_draw(X, count, 0)].astype(np.float64)
+    drawn = X[_draw(len(X), count, 0, shares)].astype(np.float64)
     sizes = np.abs(drawn).max(-1)
     beyond, sample = (np.isfinite(sizes) & (sizes > _LARGEST)).sum(), drawn[sizes <= _LARGEST]
     rounding = np.abs(_rounding(sample)).sum(0)
@@ -85,7 +94,7 @@ def check_resolution(X: np.ndarray, name: str, alpha: float) -> None:
     }
     found = "float32 " + ", and ".join(text for text, rows in damage.items() if rows)
     # The data seed this draw, so that whoever orders the rows cannot know which are checked.
-    if not _has_a_sharp_group(X, sample, alpha, zlib.crc32(drawn.tobytes())):
+    if not _has_a_sharp_group(X, sample, alpha, zlib.crc32(drawn.tobytes()), shares):
         raise ValueError(f"{found}, which leaves too few for alpha. {_REMEDY.format(name=name)}")
     warn(
         f"{found}. They are set aside or blurred, so the answer holds only if the honest rows are"

@@ -109,7 +109,7 @@ def _sparse(nonzeros: Runs, transpose: Runs | None, *, shape: tuple[int, int]) -
 
 
 def _from_scipy(
-    value: Any, name: str, alpha: float, judged: bool, queries: bool
+    value: Any, name: str, alpha: float, *, judged: bool, queries: bool, weights: Any
 ) -> Stored | Sparse:
     matrix = value.tocsr()
     if not matrix.has_canonical_format:
@@ -118,7 +118,7 @@ def _from_scipy(
     if _is_as_good_as_dense(matrix.shape, matrix.nnz, name, alpha):
         return _Densified(matrix)
     if judged and is_wide(matrix.dtype) and working_dtype(matrix.dtype) == np.float32:
-        check_resolution(_Fullest(matrix), name, alpha)  # type: ignore[arg-type]
+        check_resolution(_Fullest(matrix), name, alpha, weights)  # type: ignore[arg-type]
     n, d = map(int, matrix.shape)
     transpose = None if queries else _runs(_nonzeros(matrix.tocsc()), n=d)
     return _sparse(_runs(_nonzeros(matrix), n=n), transpose, shape=(n, d))
@@ -181,17 +181,23 @@ def _dense(matrix: Any) -> Array:
 
 
 def from_sparse(
-    value: Any, name: str, alpha: float, *, judged: bool = False, queries: bool = False
+    value: Any,
+    name: str,
+    alpha: float,
+    *,
+    judged: bool = False,
+    queries: bool = False,
+    weights: Any = None,
 ) -> Any:
     """A sparse matrix as rows, for work at that alpha. Anything else passes unchanged.
 
-    If the rows are `judged`, a fraction alpha of them must survive the working type. `queries`
-    are only compared with a list, and need no transpose.
+    If the rows are `judged`, a fraction alpha of their `weights` must survive the working type.
+    `queries` are only compared with a list, and need no transpose.
     """
     if not is_sparse(value):
         return value
     _check(value, name, alpha)
     if not _is_of_jax(value):
-        return _from_scipy(value, name, alpha, judged, queries)
+        return _from_scipy(value, name, alpha, judged=judged, queries=queries, weights=weights)
     dense = _is_as_good_as_dense(value.shape, value.data.size, name, alpha)
     return _dense(value) if dense else _from_jax(value, queries=queries)

@@ -133,7 +133,7 @@ def _which_are_data(leaves: list[Any], name: str) -> tuple[bool, ...]:
     )
 
 
-def _check_resolution(leaves: list[Any], names: list[str], alpha: float) -> None:
+def _check_resolution(leaves: list[Any], names: list[str], alpha: float, weights: Any) -> None:
     """Wide leaves are checked before the cast, beside all others that the host can read."""
     narrowed = [name for leaf, name in zip(leaves, names, strict=True) if checks.is_narrowed(leaf)]
     if narrowed:
@@ -143,7 +143,7 @@ def _check_resolution(leaves: list[Any], names: list[str], alpha: float) -> None
             if not checks.is_traced(x) and getattr(x, "is_fully_addressable", True)
         ]
         rows = np.hstack(_as_matrices(jax.device_get(seen)), dtype=np.float64, casting="unsafe")
-        check_resolution(rows, " and ".join(narrowed), alpha)
+        check_resolution(rows, " and ".join(narrowed), alpha, checks.as_weights(weights))
 
 
 def _check_layout(layout: Layout, like: Layout, name: str) -> None:
@@ -187,11 +187,17 @@ def _join(leaves: list[Array]) -> Array:
 
 
 def flatten(
-    tree: Any, name: str, *, like: Layout | None = None, alpha: float | None = None
+    tree: Any,
+    name: str,
+    *,
+    like: Layout | None = None,
+    alpha: float | None = None,
+    weights: Any = None,
 ) -> tuple[Any, Layout]:
     """The `(n, d)` matrix of the tree's rows, and its layout, which must be `like` if given.
 
-    With an `alpha` the rows are to be decoded, and that part of them must survive the working type.
+    With an `alpha` the rows are to be decoded, and that part of their `weights` must survive the
+    working type.
     """
     located, structure = jax.tree.flatten_with_path(tree, is_leaf=is_sparse)
     if not located:
@@ -208,7 +214,7 @@ def flatten(
     leaves = list(map(checks.as_numbers, itertools.compress(leaves, is_data), names))
     if alpha is not None:
         _check_not_a_list_of_rows(tree, len(leaves[0]), alpha)
-        _check_resolution(leaves, names, alpha)
+        _check_resolution(leaves, names, alpha, weights)
     if not any(isinstance(leaf, Array) for leaf in leaves):
         common: Any = np.float64 if any(is_wide(leaf.dtype) for leaf in leaves) else np.float32
         # Rows to be decoded have been checked. A list keeps its precision, so that it can be.

@@ -75,7 +75,8 @@ def decode_in_subspaces(
     def iterate(key: Array, X: Sparse, about: AboutOrigins, state: _State) -> _State:
         search_key, state, space = _project(key, about, state, alpha)
         narrow = dataclasses.replace(plan, dim=state.rows.shape[1], projected=True)
-        found = decode(search_key, Dense(values=state.rows), alpha, state.found, plan=narrow)
+        rows = Dense(values=state.rows, weights=X.weights)
+        found = decode(search_key, rows, alpha, state.found, plan=narrow)
         return _learn(X, about, dataclasses.replace(state, found=found), space)
 
     key, about = _about_origins(key, X, units=plan.units)
@@ -149,8 +150,8 @@ def _project(
     blurred = state.blurred | origins.is_blurred(balls, tree, points, edges, offsets[balls.probes])
     along_top = lax.dynamic_slice_in_dim(scaled, used, filter.findings.top.shape[1], axis=1)
     space = _Subspace(basis=basis, points=points, had_ended=~filter.going)
-    leverages = subspace.leverages(filter.weights, along_top)
-    filter = filter_step(functools.partial(subspace.cap_leverage, alpha), filter, leverages)
+    leverages = subspace.leverages(X, filter.weights, along_top)
+    filter = filter_step(functools.partial(subspace.cap_leverage, X, alpha), filter, leverages)
     means = points[state.means.home] + matmul(state.means.offsets, basis)
     found = dataclasses.replace(state.found, means=means)
     state = dataclasses.replace(state, filter=filter, rows=rows, found=found, blurred=blurred)

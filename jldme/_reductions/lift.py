@@ -39,12 +39,11 @@ def lifted(found: Candidates, tree: Origins, points: Array, basis: Array) -> Lif
 
 
 def _reach(lengths: Array, members: Array, rounding: Array) -> Array:
-    """The reach of an entry whose `members` lie at these distances, in all columns.
+    """The reach of an entry whose `members` have these weights and distances, in all columns.
 
     A row may be near the entry in the subspace and far from it outside. So the reach starts at the
     median distance, and grows as a cell's does until it meets a gap.
     """
-    members = members.astype(lengths.dtype)
 
     def grown(_: int, reach: Array) -> Array:
         farthest = jnp.where((members > 0) & (lengths <= reach), lengths, 0).max()
@@ -65,9 +64,9 @@ def shifts(X: Sparse, origins: Array, rows: Array, found: Candidates, entries: L
     """
     labels, (means, rounding) = Dense(values=rows).labels(found), entries.means(origins)
     lengths = X.distances(means, labels)
-    reach = lax.map(lambda j: _reach(lengths, labels == j, rounding[j]), _slots(found))
+    reach = lax.map(lambda j: _reach(lengths, X.weigh(labels == j), rounding[j]), _slots(found))
     offsets = Offsets.of(X, jnp.where(lengths <= reach[labels], labels, -1), means, reach)
-    return matmul(jnp.ones(len(X), X.dtype), offsets).reshape(means.shape)
+    return matmul(X.weigh(X.usable), offsets).reshape(means.shape)
 
 
 def _second_moments(about: AboutOrigins, entries: Lifted, shares: Array, reach: Array) -> Operator:
@@ -108,17 +107,17 @@ def described(
     """
     means, rounding = entries.means(about.origins)
     labels, lengths = Dense(values=rows).labels(found), X.distances(means).T
-    usable = X.usable.astype(X.dtype)
+    usable = X.weigh(X.usable)
 
     def behind(j: Array) -> tuple[Array, Array]:
         near = jnp.where(X.usable, jnp.fmin(norm(rows - found.means[j][None]), jnp.inf), jnp.inf)
         nearest = cheapest(near, usable, found.weight[j] * len(X), rough=True) > 0
         members = found.valid[j] & jnp.where(found.is_group[j], labels == j, nearest)
-        reach = _reach(lengths[j], members, rounding[j])
+        reach = _reach(lengths[j], X.weigh(members), rounding[j])
         return members & (lengths[j] <= reach), reach
 
     members, reach = lax.map(behind, _slots(found))
-    shares = divide(members.astype(X.dtype), members.sum(-1, keepdims=True).astype(X.dtype))
+    shares = divide(X.weigh(members), X.weigh(members).sum(-1, keepdims=True))
     trace = (shares * jnp.square(jnp.where(members, lengths / reach[:, None], 0))).sum(-1)
     krylov = lanczos(
         _second_moments(about, entries, shares, reach),

@@ -19,7 +19,8 @@ from jax import Array, lax
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, largest_usable, matmul, norm, product_error
-from jldme._random import as_uniform, quick_split
+from jldme._random import quick_uniform
+from jldme._rows.interface import DeviceRows
 from jldme._rows.nearest import nearest_point
 from jldme._rows.sparse import Sparse
 from jldme._weights import draw, quantile
@@ -43,7 +44,7 @@ class Balls:
 
     Attributes:
         probes: `(k,)`, the places of those rows.
-        radii: `(k,)`. Each ball has `alpha n / 2` rows. A radius may be given as infinite if it is
+        radii: `(k,)`. Each ball weighs `alpha n / 2`. A radius may be given as infinite if it is
             more than `1 / FAR` of the probe's distance from the root.
     """
 
@@ -70,16 +71,20 @@ class Origins:
     distances: Array
 
 
-def draw_rows(key: Array, usable: Array, units: int) -> Array:
-    count = min(PROBES_PER_UNIT * units, len(usable))
-    return draw(usable.astype(jnp.float32), as_uniform(quick_split(key, count), jnp.float32))
+def draw_rows(key: Array, X: DeviceRows, units: int) -> Array:
+    """Probes, by weight. Among equal rows no more are needed than there are rows."""
+    count = PROBES_PER_UNIT * units
+    count = min(count, len(X)) if X.weights is None else count
+    return draw(X.weigh(X.usable), quick_uniform(key, (count,), X.dtype))
 
 
 def find_balls(
+    X: DeviceRows,
     probes: Array,
     directions: tuple[Array, Any],
     lengths: Array,
     distances_from: Callable[[Array], Array],
+    *,
     units: int,
 ) -> Balls:
     """One product shows which probes may lie in a tight group, and only those are measured exactly.
@@ -89,18 +94,18 @@ def find_balls(
     gives the `(n,)` distances from probe j.
     """
     usable, own = lengths < jnp.inf, lengths[probes]
-    unit = jnp.ceil(usable.sum(dtype=jnp.int32).astype(lengths.dtype) / units)
+    weights, unit = X.weigh(usable), X.weight_of(usable).astype(lengths.dtype) / units
     # By the law of cosines, `|x - p|^2 / |p|^2 = 1 + r (r - 2 cos)` for `r = |x| / |p|`. Rows with
     # `r > 2` are far either way.
     ratios = jnp.minimum(lengths[:, None] / as_scale(own)[None], 2)
     squares = 1 + ratios * (ratios - 2 * matmul(directions[1], directions[0].T))
     near = squares <= FAR**-2 + product_error(directions[0])
-    tight = (near.sum(0, dtype=jnp.int32).astype(unit.dtype) >= unit) & (own > 0)
+    tight = (matmul(weights, near.astype(unit.dtype)) >= unit) & (own > 0)
     tight &= own <= largest_usable(own.dtype)
     order = jnp.argsort(~tight)
 
     def measure(i: Array, radii: Array) -> Array:
-        radius = quantile(distances_from(order[i]), usable.astype(unit.dtype), unit, rough=True)
+        radius = quantile(distances_from(order[i]), weights, unit, rough=True)
         return radii.at[order[i]].set(radius)
 
     radii = loops.fori_loop(0, tight.sum(), measure, jnp.full_like(own, jnp.inf))
@@ -211,13 +216,13 @@ def about_origins(key: Array, X: Sparse, units: int) -> AboutOrigins:
     An origin is the part of a probe that all rows near it share. It serves only rows that have a nonzero
     in each of its columns.
     """
-    probes, scaled = draw_rows(key, X.usable, units), X.over(X.sizes)
+    probes, scaled = draw_rows(key, X, units), X.over(X.sizes)
     norms = jnp.sqrt(scaled.squares())
     lengths = jnp.where(X.usable, as_scale(X.sizes) * norms, jnp.inf)
     points = X.take(probes)
     directions = points / as_scale(lengths[probes])[:, None], scaled.over(norms)
     balls = find_balls(
-        probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units
+        X, probes, directions, lengths, lambda j: X.distances(points[j][None])[:, 0], units=units
     )
     shared = jnp.where(jnp.abs(points) > _SHARED * balls.radii[:, None], points, 0)
 

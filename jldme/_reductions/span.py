@@ -17,12 +17,13 @@ from jax import Array, lax
 from jldme._candidates import Candidates
 from jldme._internal import loops
 from jldme._internal.records import put, record
-from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable, usable_rows
+from jldme._numerics import as_scale, gaussian, matmul, norm, total, unusable
 from jldme._random import scrambled
 from jldme._reductions import origins
+from jldme._rows.dense import Dense
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
-from jldme.linalg._factor import cholesky, triangular_solve
+from jldme.linalg._factor import shifted_cholesky, triangular_solve
 
 # Narrower rows would be no quicker to search, and would each need a program of their own.
 _NARROWEST = 64
@@ -134,33 +135,6 @@ def _gram(panels: Array) -> Array:
     return loops.fori_loop(0, count, add_row, jnp.zeros((count * size,) * 2, panels.dtype))
 
 
-@record
-class _Shifted:
-    """The factor `lower` of `gram + shift I`."""
-
-    lower: Array
-    shift: Array
-
-
-def _shifted_cholesky(gram: Array) -> Array:
-    """The factor for the least shift among `16^i eps` that outweighs the Gram matrix's rounding.
-
-    In exact arithmetic every squared pivot is at least the shift. That is the test.
-    """
-
-    def too_small(last: _Shifted) -> Array:
-        return ~(jnp.square(jnp.diag(last.lower)) >= last.shift / 2).all() & (last.shift < 1)
-
-    def next_shift(last: _Shifted) -> _Shifted:
-        shift = 16 * last.shift
-        lower = cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
-        return _Shifted(lower=lower, shift=shift)
-
-    eps = jnp.asarray(jnp.finfo(gram.dtype).eps, gram.dtype)
-    start = _Shifted(lower=jnp.zeros_like(gram), shift=eps / 16)
-    return loops.while_loop(too_small, next_shift, start).lower
-
-
 def _points_at(coordinates: Array, lower: Array, vectors: Array) -> Array:
     """`coordinates @ Q`, for the basis `Q = lower^-1 @ vectors`."""
     return matmul(triangular_solve(lower, coordinates, lower=True), vectors)
@@ -201,7 +175,7 @@ def _factorised(key: Array, rows: Array, distinct: Array) -> Span:
     def step(last: Span) -> Span:
         repeated = last.steps > 0
         panels = loops.update_if(repeated, _written_out, last.panels, last.lower)
-        lower = _shifted_cholesky(_gram(panels))
+        lower = shifted_cholesky(_gram(panels))
         return Span(
             coordinates=loops.update_if(repeated, matmul, lower, last.coordinates),
             panels=panels,
@@ -222,10 +196,10 @@ def _factorised(key: Array, rows: Array, distinct: Array) -> Span:
 
 
 def _choose_origins(
-    key: Array, X: Array, units: int
+    key: Array, given: Dense, units: int
 ) -> tuple[origins.Balls, origins.Origins, Array]:
     """The balls, the tree of origins, and which rows those are."""
-    usable = usable_rows(X)
+    X, usable = given.values, given.usable
 
     def distances(point: Array) -> Array:
         # In batches, the differences are never stored whole.
@@ -236,21 +210,23 @@ def _choose_origins(
 
     # Taking off the shortest row at most doubles another, and removes what all have in common.
     root = distances(jnp.zeros_like(X[0])).argmin().astype(jnp.int32)
-    probes, lengths = origins.draw_rows(key, usable, units), distances(X[root])
+    probes, lengths = origins.draw_rows(key, given, units), distances(X[root])
     rows = jnp.where(usable[:, None], (X - X[root][None]) / as_scale(lengths)[:, None], 0)
 
     def from_probe(j: Array) -> Array:
         return distances(X[probes[j]])
 
-    balls = origins.find_balls(probes, (rows[probes], rows), lengths, from_probe, units)
+    balls = origins.find_balls(
+        given, probes, (rows[probes], rows), lengths, from_probe, units=units
+    )
     tree = origins.choose_origins(balls, lengths, from_probe, most=len(probes))
     return balls, tree, probes[tree.source].at[0].set(root)
 
 
-def factor(key: Array, X: Array, *, width: int, units: int) -> tuple[Array, Frame, Array]:
+def factor(key: Array, given: Dense, *, width: int, units: int) -> tuple[Array, Frame, Array]:
     """A new key, the frame, and the coordinates. Unusable rows stay unusable, and copies exact."""
-    n, (key, probe_key, test_key) = len(X), jax.random.split(key, 3)
-    balls, tree, places = _choose_origins(probe_key, X, units)
+    X, n, (key, probe_key, test_key) = given.values, len(given), jax.random.split(key, 3)
+    balls, tree, places = _choose_origins(probe_key, given, units)
     numbers = jnp.arange(len(places), dtype=jnp.int32)
     in_tree = jnp.where((numbers > 0) & (numbers < tree.count), places, n)
     usable, about, lengths = tree.distances < jnp.inf, places[tree.labels], tree.distances

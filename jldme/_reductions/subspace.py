@@ -15,12 +15,12 @@ from jax import Array
 from jldme._filter import Filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, divide, matmul, unusable
+from jldme._numerics import HORIZON, as_scale, divide, matmul, norm, unusable
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme.linalg._factor import orthonormal, triangular, triangular_solve
 from jldme.linalg._operator import deflated, gaussian_block, project_out, second_moment
-from jldme.linalg._power import power_steps, unit_norm
+from jldme.linalg._power import power_steps
 
 # Their common mean gives honest rows a leverage of about `1 / alpha`. The cap is this multiple of that.
 _CAP = 2.0
@@ -56,7 +56,7 @@ def with_new_directions(
 
     They are orthogonal to the `known` columns, which are orthonormal or zero, and lie in every subspace.
     """
-    moment = deflated(second_moment(X.over(X.sizes), state.weights, dense=False), known)
+    moment = deflated(second_moment(X.over(X.sizes), X.weigh(state.weights), dense=False), known)
     # With a power that grows as the logarithm of the rank, the variance errs by a constant factor.
     steps = 1 + math.ceil(math.log(min(X.shape)) / 6)
 
@@ -85,23 +85,28 @@ def coordinates(X: Sparse, scaled: Array) -> Array:
     return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, unusable(X.dtype))
 
 
-def leverages(weights: Array, rows: Array) -> Array:
-    """`w_i y_i^T C^-1 y_i` for `(n, k)` coordinates y, where `C = sum_i w_i y_i y_i^T / n`."""
-    (n, k), rows = rows.shape, unit_norm(jnp.sqrt(weights)[:, None] * rows)
+def leverages(X: Sparse, weights: Array, rows: Array) -> Array:
+    """`w_i y_i^T C^-1 y_i` for `(n, k)` coordinates y, where C is the average of `w_i y_i y_i^T`.
+
+    A row of X with a weight of its own counts so many times in C, and has the leverage of one copy.
+    """
+    (n, k), rows = rows.shape, jnp.sqrt(weights)[:, None] * rows
+    copies = jnp.sqrt(X.weigh(X.usable))[:, None]
+    rows = divide(rows, norm((copies * rows).ravel()))
     noise = _NOISE * jnp.finfo(rows.dtype).eps * jnp.eye(k, dtype=rows.dtype)
-    whitened = triangular_solve(triangular(jnp.vstack([rows, noise])), rows)
-    return n * jnp.square(whitened).sum(-1)
+    whitened = triangular_solve(triangular(jnp.vstack([copies * rows, noise])), rows)
+    return jnp.minimum(n * jnp.square(whitened).sum(-1), HORIZON**2)
 
 
 def cap_leverage(
-    alpha: Array, state: Filter[Findings], leverage: Array
+    X: Sparse, alpha: Array, state: Filter[Findings], leverage: Array
 ) -> tuple[Array, Findings, Array]:
     """The filter's rule: lower each weight until its leverage is at most `2 / alpha`."""
     top, spared = state.findings.top, state.findings.spared & (alpha * leverage <= _CAP)
     # Leverages average the number of directions that are more than noise. If that is below k, the
     # directions span all rows.
-    spanned = leverage.mean() < top.shape[1] - 0.5
+    spanned = X.weigh(leverage).mean() < top.shape[1] - 0.5
     # So few rows are spared only after the variance has been low.
-    was_low = spared.sum().astype(leverage.dtype) < _SPARED * alpha * len(leverage)
+    was_low = X.weight_of(spared).astype(leverage.dtype) < _SPARED * alpha * len(leverage)
     weights = state.weights * (_CAP / jnp.maximum(alpha * leverage, _CAP))
     return weights, Findings(spared=spared, top=top), ~(spanned | was_low)

@@ -12,8 +12,9 @@ from jax import Array
 from jldme._entries import Entries
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
-from jldme._numerics import as_scale, divide, usable_rows
+from jldme._numerics import as_scale, divide
 from jldme._refinement.shortlist import Shortlist
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry, residuals
 from jldme._rows.tiles import cell_maxima, cell_sums
 
@@ -35,20 +36,29 @@ class _Lloyd:
     steps: Array
 
 
-def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entries, Array]:
+def _effective_count(X: Dense, labels: Array, mass: Array) -> Array:
+    """`(sum w)^2 / sum w^2` for each cell: so many equal rows would have a mean as noisy as its own."""
+    if X.weights is None:
+        return mass
+    squares = cell_sums(jnp.square(X.weights), labels, len(mass))
+    return jnp.where(mass > 0, jnp.maximum(divide(jnp.square(mass), squares), 1), 0)
+
+
+def _recentred(X: Dense, labels: Array, cells: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells that the labelled rows make, and the labels of those that were within reach."""
-    slots, ones, scale = len(cells.weight), jnp.ones(len(X), X.dtype), as_scale(cells.reach)
-    rows, squares, labels = residuals(X, labels, cells)
-    count = cell_sums(ones, labels, slots)
-    share = 1 / jnp.maximum(count, 1)
-    shift = cell_sums(ones, labels, slots, rows) * share[:, None]
+    slots, weights, scale = len(cells.weight), X.weigh(jnp.ones(len(X))), as_scale(cells.reach)
+    rows, squares, labels = residuals(X.values, labels, cells)
+    mass = cell_sums(weights, labels, slots)
+    share = divide(1, mass)
+    shift = cell_sums(weights, labels, slots, rows) * share[:, None]
     moved = jnp.square(shift).sum(-1)
-    radius = scale * jnp.sqrt(jnp.maximum(cell_sums(squares, labels, slots) * share - moved, 0))
+    second = cell_sums(X.weigh(squares), labels, slots) * share
+    radius = scale * jnp.sqrt(jnp.maximum(second - moved, 0))
     farthest = jnp.sqrt(cell_maxima(squares, labels, slots))
     return Entries(
         means=cells.means + scale[:, None] * shift,
-        weight=count / n,
-        count=count,
+        weight=mass / n,
+        count=_effective_count(X, labels, mass),
         radius=radius,
         # The spread is taken to keep its proportion to the radius.
         spread=radius * divide(cells.spread, cells.radius),
@@ -57,16 +67,16 @@ def _recentred(X: Array, labels: Array, cells: Entries, n: Array) -> tuple[Entri
     ), labels
 
 
-def lloyd(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
+def lloyd(X: Dense, cores: Entries, n: Array) -> tuple[Entries, Array]:
     """The cells of the usable rows, as fractions of n, and each row's cell. Some may be empty."""
-    usable = usable_rows(X)
+    usable = X.usable
 
     def step(state: _Lloyd) -> _Lloyd:
         nearest = jnp.where(
-            usable, nearest_entry(X, state.cells, state.cells.valid, state.labels), -1
+            usable, nearest_entry(X.values, state.cells, state.cells.valid, state.labels), -1
         )
         cells, labels = _recentred(X, nearest, state.cells, n)
-        changed = (labels != state.labels).sum(dtype=jnp.int32).astype(X.dtype) > _AT_REST * n
+        changed = X.weight_of(labels != state.labels).astype(X.dtype) > _AT_REST * n
         return _Lloyd(cells=cells, labels=labels, changed=changed, steps=state.steps + 1)
 
     nowhere = jnp.full(len(X), -1, jnp.int32)
@@ -75,7 +85,7 @@ def lloyd(X: Array, cores: Entries, n: Array) -> tuple[Entries, Array]:
     return end.cells, end.labels
 
 
-def merged_by_entry(X: Array, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
+def merged_by_entry(X: Dense, labels: Array, listed: Shortlist, n: Array) -> Shortlist:
     """Merge the cells that hold one entry's own rows, so that borders lie midway between entries."""
     places, piece = jnp.arange(len(listed.piece), dtype=jnp.int32), listed.piece
     first = jnp.where(

@@ -21,8 +21,9 @@ from jldme._alpha import SLACK
 from jldme._entries import STANDARD_ERRORS, Entries, as_table, from_table
 from jldme._internal import loops
 from jldme._internal.records import choose, put, record
-from jldme._numerics import as_scale, norm, usable_rows
+from jldme._numerics import as_scale, norm
 from jldme._refinement.tree import WHOLE
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_point
 from jldme._rows.tiles import cell_maxima, cell_sums
 from jldme._weights import quantile
@@ -55,10 +56,10 @@ def _distances(entries: Entries, point: Array) -> Array:
     return jnp.where(entries.valid, lengths, jnp.inf)
 
 
-def nearest_counts(X: Array, cores: Entries) -> Array:
-    """How many usable rows have each core for their nearest."""
-    labels = nearest_point(X, cores.means, cores.valid)
-    return cell_sums(usable_rows(X).astype(X.dtype), labels, len(cores.weight))
+def nearest_weights(X: Dense, cores: Entries) -> Array:
+    """The weight of the usable rows that have each core for their nearest."""
+    labels = nearest_point(X.values, cores.means, cores.valid)
+    return cell_sums(X.weigh(X.usable), labels, len(cores.weight))
 
 
 def unit_radii(cores: Entries, weights: Array, alpha: Array) -> Array:

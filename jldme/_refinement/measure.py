@@ -32,8 +32,8 @@ class Totals:
 
     Attributes:
         own: The moments of each entry's own rows, in the blocks so far.
-        rows: How many those are.
-        usable: How many usable rows there were.
+        rows: Their number, or their weight.
+        usable: The same for all usable rows.
         starts: Gaussian vectors, one for each step of the filter and each slot.
         failure: The chance allowed to the bound on one entry's own rows in one block.
     """
@@ -45,12 +45,12 @@ class Totals:
     failure: Array
 
 
-def begin_pass(key: Array, blocks: Array, listed: Shortlist, alpha: Array) -> Totals:
+def begin_pass(key: Array, blocks: Array, zero: Array, listed: Shortlist, alpha: Array) -> Totals:
     means, parts = listed.entries.means, (listed.above >= 0).sum(dtype=jnp.int32) + 1
     return Totals(
         own=jax.tree.map(jnp.zeros_like, listed.entries),
-        rows=jnp.zeros_like(listed.above),
-        usable=jnp.int32(0),
+        rows=jnp.full(len(means), zero),
+        usable=zero,
         starts=quick_gaussian(key, (MOST_CUTS, *means.shape), means.dtype),
         # An entry's bound fails if that of any of its parts does, in any block.
         failure=SPREAD_FAILURE / (blocks * parts).astype(means.dtype),
@@ -64,10 +64,11 @@ def add_block(
     X, usable, entries = block.values, block.usable, listed.entries
     cell = nearest_entry(X, listed.cells, listed.cells.valid)
     labels = jnp.where(usable & (cell >= 0), listed.piece[cell], -1)
-    tiles = tile(X, labels, len(entries.weight))
+    tiles = tile(X, labels, len(entries.weight), block.weights)
     rows, squares, reached = residuals(tiles.rows, tiles.labels[:, None], entries)
-    tiles = dataclasses.replace(tiles, rows=rows, real=tiles.real & (reached >= 0))
-    least, scale = _SURPLUS * alpha * count.astype(X.dtype), as_scale(entries.reach)
+    tiles = dataclasses.replace(tiles, rows=rows, weights=jnp.where(reached >= 0, tiles.weights, 0))
+    weight = count.astype(X.dtype) if block.weights is None else block.weights.sum()
+    least, scale = _SURPLUS * alpha * weight, as_scale(entries.reach)
     found = filtered_moments(totals.starts, tiles, squares, least, totals.failure)
     own = Entries(
         means=entries.means + scale[:, None] * found.mean,
@@ -81,8 +82,8 @@ def add_block(
     return dataclasses.replace(
         totals,
         own=join(totals.own, own),
-        rows=totals.rows + found.count.astype(jnp.int32),
-        usable=totals.usable + usable.sum(dtype=jnp.int32),
+        rows=totals.rows + found.count.astype(totals.rows.dtype),
+        usable=totals.usable + block.weight_of(usable),
     ), None
 
 

@@ -45,12 +45,12 @@ def refine(key: Array, X: Array, entries: Entries, alpha: Array) -> Entries:
     """Cells and the pass."""
     entries = _unless_bad(entries, alpha)
     n, places = jnp.int32(len(X)), jnp.arange(len(entries.weight), dtype=jnp.int32)
-    cells, _ = lloyd(X, _groups(entries), n.astype(X.dtype))
+    cells, _ = lloyd(Dense(values=X), _groups(entries), n.astype(X.dtype))
     none = jnp.full_like(places, -1)
     listed = Shortlist(
         entries=cells, group=cells.valid, above=none, cells=cells, piece=places, usable=n
     )
-    totals = begin_pass(key, jnp.int32(1), listed, alpha)
+    totals = begin_pass(key, jnp.int32(1), jnp.int32(0), listed, alpha)
     totals, _ = add_block(totals, Dense(values=X), n, listed, alpha)
     wide = end_pass(totals, n, listed, alpha).entries
     stands_for = wide.valid & (norm(wide.means - entries.means) <= tolerance(entries, alpha))

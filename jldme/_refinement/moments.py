@@ -8,6 +8,7 @@ from jax import Array
 from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
+from jldme._numerics import divide
 from jldme._rows.tiles import Tiles, cell_sums
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
@@ -26,7 +27,7 @@ class Moments:
     """The mean and covariance of each of `c` cells.
 
     Attributes:
-        count: The number of rows.
+        count: The number of rows, or their weight.
         mean: `(c, d)`.
         radius: The root of the covariance's trace.
         spread: The root of its top eigenvalue, from below.
@@ -57,9 +58,9 @@ def _along(rows: Array, labels: Array, vectors: Array) -> Array:
 def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: Array) -> Moments:
     rows, labels = tiles.rows, tiles.labels
     chex.assert_shape([squares, kept], rows.shape[:2])
-    cells, kept = len(start), kept.astype(rows.dtype)
+    cells = len(start)
     count = cell_sums(kept.sum(-1), labels, cells)
-    share = 1 / jnp.maximum(count, 1)
+    share = divide(1, count)
 
     def means(weights: Array) -> Array:
         sums = jnp.einsum("tl,tld->td", weights, rows, precision="highest")
@@ -87,8 +88,8 @@ def filtered_moments(
 ) -> Moments:
     """Moments of the cells, without the small groups that hide inside them.
 
-    A cell of more than `least` rows loses those that lie over three robust standard deviations out
-    along its top direction, if they make more than half of the variance there.
+    A cell that weighs more than `least` loses the rows that lie over three robust standard deviations
+    out along its top direction, if they make more than half of the variance there.
 
     The rows must be near the origin on the scale of their cells, and `squares` are their squared
     lengths. `starts` is Gaussian, of shape `(MOST_CUTS, cells, d)`.
@@ -99,14 +100,18 @@ def filtered_moments(
         return _moments(starts[step], tiles, squares, kept, failure)
 
     def drop_outlying(state: Filter[Moments], moments: Moments) -> tuple[Array, Moments, Array]:
-        kept, count = state.weights, jnp.maximum(moments.count, 1)
-        centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
-        along = jnp.where(kept, jnp.abs(_along(rows, labels, moments.direction) - centre), 0)
-        deviation = _DEVIATION * cell_sums(along.sum(-1), labels, cells) / count
-        far = along > _OUTLYING * deviation[labels][:, None]
-        far_variance = cell_sums(jnp.where(far, along**2, 0).sum(-1), labels, cells) / count
-        is_cut = (far_variance > moments.spread**2 / 2) & (count > least)
-        return kept & ~(far & is_cut[labels][:, None]), moments, is_cut.any()
+        kept = state.weights
 
-    blank = loops.zeros_like_result(_moments, starts[0], tiles, squares, tiles.real, failure)
-    return run_filter(score, drop_outlying, start_filter(tiles.real, blank), MOST_CUTS).findings
+        def average(values: Array) -> Array:
+            return divide(cell_sums((kept * values).sum(-1), labels, cells), moments.count)
+
+        centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
+        along = jnp.abs(_along(rows, labels, moments.direction) - centre)
+        far = along > _OUTLYING * _DEVIATION * average(along)[labels][:, None]
+        is_cut = (average(jnp.where(far, along**2, 0)) > moments.spread**2 / 2) & (
+            moments.count > least
+        )
+        return jnp.where(far & is_cut[labels][:, None], 0, kept), moments, is_cut.any()
+
+    blank = loops.zeros_like_result(_moments, starts[0], tiles, squares, tiles.weights, failure)
+    return run_filter(score, drop_outlying, start_filter(tiles.weights, blank), MOST_CUTS).findings

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jldme._entries import STANDARD_ERRORS, Entries, from_table
 from jldme._internal import loops
 from jldme._internal.records import record
-from jldme._numerics import as_scale, matmul, norm, total
+from jldme._numerics import as_scale, matmul, norm
 from jldme._refinement.joins import joined
 
 # A node below the first part of alpha is unlikely to hold all honest rows. One below the second does
@@ -47,8 +47,10 @@ class Line:
 Profile = Callable[[Array, Array, Line], Array]
 
 
-def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -> Profile:
-    """The profile of the rows themselves, given each row's leaf.
+def measured(
+    X: Array, shares: Array, labels: Array, cells: Entries, projected: bool = False
+) -> Profile:
+    """The profile of the rows themselves, given each row's share of the total weight, and its leaf.
 
     Any column of sparse rows parts a group cleanly, into those that have it and those that lack it.
     So if the rows are `projected` from such, no side counts as thinner than in a typical direction.
@@ -64,7 +66,7 @@ def measured(X: Array, labels: Array, cells: Entries, projected: bool = False) -
         scale = as_scale(sides.radius + jnp.finfo(X.dtype).eps * gap)
         ends = jnp.stack([0 * gap, gap])
         squares = jnp.where(inside, jnp.square((along[None] - ends[:, None]) / scale[:, None]), 0)
-        deviations = scale * jnp.sqrt(total(squares) / sides.count)
+        deviations = scale * jnp.sqrt(matmul(squares, shares) / sides.weight)
         deviations = jnp.minimum(deviations, sides.radius)
         if projected:
             deviations = jnp.maximum(deviations, sides.radius / X.shape[1] ** 0.5)

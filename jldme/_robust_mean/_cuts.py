@@ -23,6 +23,8 @@ MOST_CUTS = 6
 _EDGES = np.r_[1.21 ** np.arange(16), 21 * 2.0 ** np.arange(12), 1e5 * 16.0 ** np.arange(5)]
 # A bin is a dip if a farther one holds more rows, by so many standard errors of the Poisson counts.
 _ERRORS = 3.0
+# A row that scores this many times the trace is twice as long as the usual one.
+_ATYPICAL = 4.0
 # Rows can be cut without a dip if they make most of the variance, and score over the first number times
 # the median and the second times the trace. The second is for data with few rows, where any long row
 # makes most of the top variance.
@@ -45,15 +47,18 @@ class Cuts:
 
 
 def _limit(scores: Array, kept: Array, spare: Array, trace: Array) -> Array:
-    """The edge in the emptiest dip that has at most `spare` kept rows beyond it; else infinity."""
+    """The edge in the emptiest dip that has a weight of at most `spare` beyond it; else infinity."""
     edges = as_scale(median(scores, kept)) * _EDGES.astype(kept.dtype)
-    beyond, score_beyond = matmul(
-        (scores[None] > edges[:, None]).astype(kept.dtype), jnp.stack([kept, kept * scores], -1)
-    ).T
+    # A heavy row is one draw, and makes no dip by itself. But a long one is taken for its copies.
+    noise = kept * jnp.where(scores > _ATYPICAL * trace, jnp.minimum(kept, 1), kept)
+    amounts = jnp.stack([kept, noise, kept * scores])
+    tails = matmul(amounts, (scores[:, None] > edges[None]).astype(kept.dtype))
+    beyond, _, score_beyond = tails
     # The bin about an edge runs from the edge before it to the edge after it.
-    bins = jnp.append(kept.sum(), beyond[:-1]) - jnp.append(beyond[1:], 0)
-    farther = jax.lax.cummax(bins, reverse=True)
-    dip = farther - bins > _ERRORS * jnp.sqrt(farther + bins)
+    starts = jnp.hstack([amounts.sum(-1, keepdims=True), tails[:, :-1]])
+    bins, variances, _ = starts - jnp.pad(tails[:, 1:], ((0, 0), (0, 1)))
+    errors = jnp.sqrt(jnp.maximum(variances[:, None] + variances[None], 0))
+    dip = jnp.triu(bins[None] - bins[:, None] > _ERRORS * errors).any(-1)
     remote = (
         (_EDGES >= _REMOTE) & (edges >= _LONG * trace) & (score_beyond > matmul(kept, scores) / 2)
     )
@@ -64,9 +69,9 @@ def _limit(scores: Array, kept: Array, spare: Array, trace: Array) -> Array:
 def find_cuts(
     key: Array, rows: Matrix, kept: Array, fewest: Array, trace: Array
 ) -> tuple[Cuts, Fit]:
-    """The cuts, and the fit of the `kept` rows that pass them. No fewer than `fewest` do.
+    """The cuts, and the fit of the `kept` rows that pass them. They weigh at least `fewest`.
 
-    `kept` holds zeros and ones, and `trace` is that of the covariance under the filtered weights.
+    `kept` holds the rows' weights or 0. `trace` is that of the covariance under the filtered weights.
     """
 
     def score(kept: Array, step: Array) -> Spectrum:

@@ -43,6 +43,8 @@ _TRUSTED = 1.5
 _CLIPPING = 0.5
 # That allowance counts the expected squared error of a sample's mean so many times.
 _SAMPLING = 4.0
+# And it lets one row have this multiple of the filter's variance, which is an estimate from below.
+_HEAVY = 2.0
 
 
 def sample_size(n: int, d: int, alpha: float) -> int | None:
@@ -113,29 +115,32 @@ def _first_fit(
 
 
 def _clipping_radius(
-    filtered: Fit, cut: Fit, safe: Fit, eps: Array, *, trace: Array, sampling: Array
+    filtered: Fit, cut: Fit, safe: Fit, eps: Array, *, shares: Array, trace: Array, sampling: Array
 ) -> Array:
     """The error that the bound allows, and in squares what chance adds to the gap between two means.
 
     `trace` is the rows', and `sampling` is 1 over the sample's size, or 0 if all rows were taken. For
-    independent rows, the means under weights v and w differ by `trace |v - w|^2` in expected square.
+    independent rows, the means under weights v and w differ by `trace |v - w|^2` in expected square. But
+    an honest row with a large share lies within `sigma / sqrt(share)`, and may count for no more.
     """
-    chance = jnp.square(cut.weights - safe.weights).sum() + _SAMPLING * sampling
-    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + trace * chance)
+    squares = jnp.minimum(trace, _HEAVY * filtered.variance / as_scale(shares))
+    chance = matmul(jnp.square(cut.weights - safe.weights), squares) + _SAMPLING * sampling * trace
+    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + chance)
 
 
 def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     """X is a sample of n rows, or all of them and padding. A part `eps > 0` of those n is hostile."""
     keys = jax.random.split(key, 2 + _PROBES)
-    size, usable = jnp.minimum(n, len(X)).astype(X.dtype), X.usable.astype(X.dtype)
+    size, usable = jnp.minimum(n, len(X)).astype(X.dtype), X.weigh(X.usable)
     sampling = jnp.where(n > len(X), 1 / size, 0)
     eps += jnp.sqrt(3 * _SURPRISE * eps * sampling)
 
     # 1. A unit of budget is as many rows as are honest. Rounding must not add one to them.
-    budget = divide(usable, jnp.minimum(jnp.round((1 - eps) * size), usable.sum()))
+    honest = jnp.round((1 - eps) * size) if X.weights is None else (1 - eps) * size
+    budget = divide(usable, jnp.minimum(honest, usable.sum()))
     ball, first = _first_fit(keys[2:], X, budget, eps, jnp.minimum(size, X.shape[1]))
     rows, inside = ball.rows(X)
-    inside = inside.astype(X.dtype)
+    inside = X.weigh(inside)
 
     # 2. The filter, and the trace of the covariance under its weights.
     filtered, ended = least_variance(keys[0], rows, inside / size, first, eps)
@@ -147,5 +152,7 @@ def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     cuts, cut = find_cuts(keys[1], rows, inside, fewest, trace)
     trusted = (cut.variance <= _TRUSTED * filtered.variance) & (inside.sum() >= fewest)
     safe = choose(trusted, cut, filtered)
-    radius = _clipping_radius(filtered, cut, safe, eps, trace=trace, sampling=sampling)
+    radius = _clipping_radius(
+        filtered, cut, safe, eps, shares=inside / size, trace=trace, sampling=sampling
+    )
     return Finding(ball=ball, cuts=cuts, safe=safe, clipping_radius=radius, ended=ended)

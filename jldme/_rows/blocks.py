@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,16 @@ from jax import Array, lax
 
 from jldme._internal import loops
 
+T = TypeVar("T")
+
 # Rows are numbered and counted in 32 bits.
 MOST_ROWS = 2**31 - 1
 # A batch of rows should fit in a cache, where each row has about so many working values beside its own.
 _WORKING_VALUES = 64
 # With fewer rows in a batch, the time would go to waking threads.
 _FEWEST_IN_A_BATCH = 2048
+# With fewer columns in a run, a Gram matrix would spend its time on adding up the runs.
+_FEWEST_COLUMNS = 1024
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,3 +68,25 @@ def map_rows(function: Callable[..., Array], *arrays: Any) -> Array:
         lambda i: function(*jax.tree.map(lambda x: batch_of(i, x), arrays)), jnp.arange(batches)
     )
     return values.reshape(batches, lanes, -1).swapaxes(0, 1).ravel()
+
+
+def fold_columns(step: Callable[[T, Array, Array, Array], T], state: T, X: Array) -> T:
+    """`step(state, columns, start, new)` for equal runs of the columns of X that fit in a cache.
+
+    The last run starts early, so that it is full. `new` marks the columns that no other has had.
+    """
+    n, d = X.shape
+    runs = -(-d // max(loops.CACHE // (2 * n), _FEWEST_COLUMNS))
+    width = -(-d // runs)
+
+    def one_run(i: Array, state: T) -> T:
+        start = jnp.minimum(i * width, d - width)
+        new = start + jnp.arange(width, dtype=jnp.int32) >= i * width
+        return step(state, lax.dynamic_slice_in_dim(X, start, width, axis=1), start, new)
+
+    first = jnp.int32(0)
+    return (
+        one_run(first, state)
+        if runs == 1
+        else loops.fori_loop(first, jnp.int32(runs), one_run, state)
+    )

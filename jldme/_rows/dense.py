@@ -26,6 +26,7 @@ class Dense(DeviceRows):
     """The `(n, d)` array `values`. See the interface for what each method returns."""
 
     values: Array
+    weights: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,31 +41,46 @@ class Dense(DeviceRows):
         return lane_count(self.values)
 
     def load(self, dtype: Any) -> "Dense":
-        return Dense(values=self.values.astype(dtype))
+        values = self.values.astype(dtype)
+        if self.weights is None:
+            return Dense(values=values)
+        values = jnp.where(self.weights[:, None] > 0, values, unusable(dtype))
+        return Dense(values=values, weights=self.weights.astype(dtype))
 
     def sample(self, places: Any, dtype: Any) -> "Dense":
+        weights = None if self.weights is None else jnp.where(places >= 0, self.weights[places], 0)
         if len(places) < len(self):
-            return Dense(values=gather(self.values, places, dtype=dtype))
+            return Dense(values=gather(self.values, places, dtype=dtype), weights=weights).load(
+                dtype
+            )
         # All rows are wanted in their order, and this saves a copy of them.
         spare, values = ((0, len(places) - len(self)), (0, 0)), self.values.astype(dtype)
-        return Dense(values=jnp.pad(values, spare, constant_values=unusable(dtype)))
+        values = jnp.pad(values, spare, constant_values=unusable(dtype))
+        return Dense(values=values, weights=weights).load(dtype)
 
     def fold(self, step: Step[T], state: T, blocks: Blocks, dtype: Any) -> tuple[T, Any]:
         if blocks.count == 1:
             return step(state, self.load(dtype), np.int32(len(self)))
-        lanes = self.values.reshape(blocks.lanes, -1, self.shape[1])
+        lanes = jax.tree.map(lambda x: x.reshape(blocks.lanes, -1, *x.shape[1:]), self)
+        length = len(self) // blocks.lanes
 
         def one_block(state: T, i: Array) -> tuple[T, Any]:
             # The last block starts early, so that it is full, and masks the rows that were seen before.
-            start = jnp.minimum(i * blocks.length, lanes.shape[1] - blocks.length)
+            start = jnp.minimum(i * blocks.length, length - blocks.length)
             new = start + jnp.arange(blocks.length, dtype=jnp.int32) >= i * blocks.length
-            rows = lax.dynamic_slice_in_dim(lanes, start, blocks.length, axis=1).astype(dtype)
-            rows = jnp.where(new[None, :, None], rows, unusable(dtype)).reshape(-1, self.shape[1])
-            return step(state, Dense(values=rows), blocks.lanes * new.sum(dtype=jnp.int32))
+
+            def of_block(x: Array, absent: Any) -> Array:
+                x = lax.dynamic_slice_in_dim(x, start, blocks.length, axis=1).astype(dtype)
+                mask = new.reshape(1, -1, *(1,) * (x.ndim - 2))
+                return jnp.where(mask, x, absent).reshape(-1, *x.shape[2:])
+
+            weights = None if lanes.weights is None else of_block(lanes.weights, 0)
+            block = Dense(values=of_block(lanes.values, unusable(dtype)), weights=weights)
+            return step(state, block.load(dtype), blocks.lanes * new.sum(dtype=jnp.int32))
 
         def in_row_order(values: Array) -> Array:
             values = values.reshape(blocks.count, blocks.lanes, -1).swapaxes(0, 1)
-            seen = blocks.count * blocks.length - lanes.shape[1]
+            seen = blocks.count * blocks.length - length
             first, last = values[:, :-1].reshape(blocks.lanes, -1), values[:, -1, seen:]
             return jnp.hstack([first, last]).ravel()
 
@@ -97,11 +113,12 @@ class Dense(DeviceRows):
         return jnp.where(kept[:, None], (self.values - origin[None]) * (1 / scale), 0)
 
     def only(self, kept: Array) -> "Dense":
-        return Dense(values=jnp.where(kept[:, None], self.values, 0))
+        return Dense(values=jnp.where(kept[:, None], self.values, 0), weights=self.weights)
 
     def normalised(self) -> "Dense":
         unit = divide(self.values, norm(self.values)[:, None])
-        return Dense(values=jnp.where(self.usable[:, None], unit, unusable(self.dtype)))
+        unit = jnp.where(self.usable[:, None], unit, unusable(self.dtype))
+        return Dense(values=unit, weights=self.weights)
 
     def labels(self, found: Candidates) -> Array:
         labels = jnp.where(self.usable, nearest_entry(self.values, found, found.is_group), -1)

@@ -13,6 +13,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jldme._candidates import Candidates
@@ -27,7 +28,14 @@ Step = Callable[[T, Any, Any], tuple[T, Any]]
 
 
 class Rows(abc.ABC):
-    """An `(n, d)` matrix of data."""
+    """An `(n, d)` matrix of data.
+
+    Attributes:
+        weights: `(n,)`, the number of copies that each row stands for, or `None` for one each. They
+            average 1, so n is also the total weight. A row of weight 0 is not usable.
+    """
+
+    weights: Any
 
     # Whether the rows are too large to write out. Then a sample or a block is all of them, and an
     # algorithm that needs dense rows must first reduce them to a subspace.
@@ -72,6 +80,19 @@ class DeviceRows(Rows, ImplicitMatrix):
     @abc.abstractmethod
     def usable(self) -> Array:
         """`(n,)`, which rows are finite and no larger than `largest_usable`."""
+
+    def weigh(self, shares: Array) -> Array:
+        """Each row's weight times these `(n,)` or `(k, n)` shares, which may be a mask."""
+        shares = shares.astype(self.dtype)
+        return (
+            shares
+            if self.weights is None
+            else shares * jnp.broadcast_to(self.weights, shares.shape)
+        )
+
+    def weight_of(self, mask: Array) -> Array:
+        """The total weight of some rows. Without weights they are counted, in an integer."""
+        return mask.sum(dtype=jnp.int32) if self.weights is None else self.weigh(mask).sum()
 
     @abc.abstractmethod
     def take(self, index: Array) -> Array:

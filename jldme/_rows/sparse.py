@@ -64,12 +64,14 @@ class Sparse(DeviceRows):
         transpose: The same by columns, which makes wide products quicker; or `None`.
         sizes: `(n,)`, each row's largest magnitude. Infinite if it is not usable.
         width: d.
+        weights: As in the interface; see `weighted`.
     """
 
     nonzeros: Runs
     transpose: Runs | None
     sizes: Array
     width: int = dataclasses.field(metadata={"static": True})
+    weights: Array | None = None
 
     matrix_free: ClassVar[bool] = True
 
@@ -85,12 +87,17 @@ class Sparse(DeviceRows):
     def _changed(self, change: Callable[[Array, Array], Array], sizes: Array) -> "Sparse":
         """With `change(values, rows)` for the values."""
         x, t = self.nonzeros, self.transpose
-        return Sparse(
+        return dataclasses.replace(
+            self,
             nonzeros=dataclasses.replace(x, values=change(x.values, x.rows)),
             transpose=t and dataclasses.replace(t, values=change(t.values, t.columns)),
             sizes=sizes,
-            width=self.width,
         )
+
+    def weighted(self, weights: Array) -> "Sparse":
+        """The rows with these weights. Those of weight 0 lose their nonzeros, and are not usable."""
+        sizes = jnp.where(weights > 0, self.sizes, jnp.inf)
+        return dataclasses.replace(self.only(weights > 0), sizes=sizes, weights=weights)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -190,7 +197,9 @@ class Sparse(DeviceRows):
 
         x, t = self.nonzeros, self.transpose
         X = Sparse.of(moved(x, x.rows, x.columns), t and moved(t, t.columns, t.rows), self.shape)
-        return dataclasses.replace(X, sizes=jnp.where(self.usable, X.sizes, jnp.inf))
+        return dataclasses.replace(
+            X, sizes=jnp.where(self.usable, X.sizes, jnp.inf), weights=self.weights
+        )
 
     def squares(self) -> Array:
         """`(n,)` squared lengths, of rows whose scale allows that."""

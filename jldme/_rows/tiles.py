@@ -44,12 +44,14 @@ class Tiles:
         labels: `(tiles,)`; -1 for a tile that is not used.
         real: `(tiles, length)`, where there is a row. The other places repeat one of the same tile.
         places: `(tiles, length)`, which row that is.
+        weights: `(tiles, length)`, its weight; 0 where there is no row.
     """
 
     rows: Array
     labels: Array
     real: Array
     places: Array
+    weights: Array
 
     def by_row(self, values: Array, n: int) -> Array:
         """`(tiles, length)` values in the order of the n rows. Infinite for a row in no tile."""
@@ -68,7 +70,7 @@ def _sorted(labels: Array, kinds: int) -> tuple[Array, Array]:
     return lax.div(codes, jnp.int32(n)) - 1, lax.rem(codes, jnp.int32(n))
 
 
-def tile(X: Array, labels: Array, kinds: int) -> Tiles:
+def tile(X: Array, labels: Array, kinds: int, weights: Array | None = None) -> Tiles:
     """The tiles of the rows whose labels lie in `range(kinds)`. Only unused tiles hold other rows."""
     # Each device that may hold a shard tiles its own rows.
     lanes = lane_count(X)
@@ -77,7 +79,7 @@ def tile(X: Array, labels: Array, kinds: int) -> Tiles:
     length = min(max(length, _SHORTEST_TILE), _LONGEST_TILE)
     tiles, within = (jnp.arange(k, dtype=jnp.int32) for k in (n // length + kinds, length))
 
-    def lane(X: Array, labels: Array, offset: Array | int) -> Tiles:
+    def lane(X: Array, labels: Array, weights: Array | None, offset: Array | int) -> Tiles:
         labels, order = _sorted(labels, kinds)
         starts = jnp.searchsorted(labels, jnp.arange(kinds + 1, dtype=jnp.int32))
         counts = (jnp.diff(starts) + length - 1) // length
@@ -87,10 +89,14 @@ def tile(X: Array, labels: Array, kinds: int) -> Tiles:
         real = (first + within[None] < starts[label + 1][:, None]) & (label < kinds)[:, None]
         places = order[jnp.where(real, first + within[None], first)]
         label = jnp.where(label < kinds, label, -1)
-        return Tiles(rows=X[places], labels=label, real=real, places=offset + places)
+        own = jnp.where(real, 1 if weights is None else weights[places], 0).astype(X.dtype)
+        return Tiles(rows=X[places], labels=label, real=real, places=offset + places, weights=own)
 
     if lanes == 1:  # A batched gather is slow on a CPU.
-        return lane(X, labels, 0)
+        return lane(X, labels, weights, 0)
     offsets = n * jnp.arange(lanes, dtype=jnp.int32)
-    parts = jax.vmap(lane)(X.reshape(lanes, n, -1), labels.reshape(lanes, n), offsets)
+    X, labels, weights = jax.tree.map(
+        lambda x: x.reshape(lanes, n, *x.shape[1:]), (X, labels, weights)
+    )
+    parts = jax.vmap(lane)(X, labels, weights, offsets)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)

@@ -37,9 +37,10 @@ class Plan:
         units: `ceil(2 / alpha)` at the smallest alpha that may be passed.
         dim: The number of columns.
         floor: That alpha, if alpha is traced.
-        even: Whether every budget is 0 or at least `2 / (alpha n)`, so that a unit is few rows.
+        even: Whether the budgets are the paper's `2 / (alpha n)` times the weights, or more, or 0.
         projected: Whether the rows are coordinates of sparse ones.
         fewest_units: `ceil(2 / alpha)` at the largest alpha, if the plan serves several concrete ones.
+        weighted: Whether the rows have weights.
     """
 
     config: Config
@@ -49,6 +50,7 @@ class Plan:
     even: bool = True
     projected: bool = False
     fewest_units: int | None = None
+    weighted: bool = False
 
     @property
     def fewest(self) -> int:
@@ -130,7 +132,8 @@ class Plan:
     @property
     def local(self) -> bool:
         """Whether a descent takes its steps in a neighbourhood. That needs a unit of known length."""
-        return self.even and self.fast and (not self.floor or self.least_budget is not None)
+        known = not (self.floor or self.weighted) or self.least_budget is not None
+        return self.even and self.fast and known
 
     @property
     def inliers(self) -> int | None:
@@ -148,10 +151,11 @@ class Plan:
     def least_budget(self) -> float | None:
         """The budget of a row in a full sample, at the smallest alpha; `None` if no row can have less.
 
-        At a larger alpha a unit would be more rows, and might not fit in a neighbourhood. So the search
-        *thins* its sample, until every row has this budget or none.
+        At a larger alpha, or among light rows, a unit would be more rows than a neighbourhood holds. So
+        the search *thins* its sample, until every row has at least this budget or none.
         """
-        if self.sample_size is None or self.fewest == self.units or not self.even:
+        varies = self.weighted or self.fewest < self.units
+        if self.sample_size is None or not (self.even and varies):
             return None
         return self.units / self.sample_size
 
@@ -174,9 +178,12 @@ class Plan:
         """How many of n rows are in a neighbourhood; `None` if a descent uses all rows."""
         if not self.local:
             return None
-        unit = 1 / max(self.fewest / n, self.least_budget or 0)
+        unit = 1 / max(0 if self.weighted else self.fewest / n, self.least_budget or 0)
         return min(max(round(_UNITS_OF_NEIGHBOURS * unit), _FEWEST_NEIGHBOURS), n)
 
 
-def make_plan(config: Config, alpha: float | Array, floor: float, dim: int) -> Plan:
-    return Plan(config, units(floor), dim, 0.0 if isinstance(alpha, float) else floor)
+def make_plan(
+    config: Config, alpha: float | Array, floor: float, dim: int, weighted: bool = False
+) -> Plan:
+    traced = not isinstance(alpha, float)
+    return Plan(config, units(floor), dim, floor if traced else 0.0, weighted=weighted)

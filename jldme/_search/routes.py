@@ -82,6 +82,13 @@ class Setup:
         return Problem(X=X, guess=self.guess, plan=plan, **fields)
 
 
+def _honest_rows(budget: Array, plan: Plan) -> Array:
+    """They hold two units. But of a weighted row any part may be honest, so then all rows count."""
+    if plan.weighted:
+        return (budget > 0).sum(dtype=jnp.int32).astype(budget.dtype)
+    return 2 / jnp.where(budget > 0, budget, jnp.inf).min()
+
+
 def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Setup:
     guess_key, spread_key, thinning_key, probe_key, round_key = quick_split(key, 5)
     if plan.least_budget is not None:
@@ -89,8 +96,7 @@ def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Set
         budget = thinned(offsets, budget, plan.least_budget)
     return Setup(
         budget=budget,
-        # They hold two units.
-        honest_rows=2 / jnp.where(budget > 0, budget, jnp.inf).min(),
+        honest_rows=_honest_rows(budget, plan),
         rank=rank_for(alpha, plan.dim),
         guess=plan.kernel("rough").first_guess(guess_key, X.dtype),
         probes=draw_probes(quick_split(probe_key, plan.first_probes), X, budget),

@@ -7,7 +7,7 @@ from jax import Array
 
 from jldme._alpha import alpha_faults
 from jldme._internal.records import public_record
-from jldme._numerics import usable_rows
+from jldme._rows.dense import Dense
 from jldme._search.plan import Plan
 from jldme._status import Status, first_failure
 
@@ -21,12 +21,14 @@ class SearchSample:
         n: The number of rows of X.
         alpha: As it was passed.
         plan: The static sizes. Its contents are private.
+        weights: `(m,)`, which add up to `size`; or `None` if X has none.
     """
 
     rows: Array
     n: Array
     alpha: Array
     plan: Plan = dataclasses.field(metadata={"static": True})
+    weights: Array | None = None
 
     @property
     def size(self) -> Array:
@@ -35,10 +37,15 @@ class SearchSample:
 
     @property
     def budget(self) -> Array:
-        """`(m,)`: `2 / (alpha size)`, or 0 for a row that is not usable, and after a bad alpha."""
+        """`(m,)`: `2 / (alpha size)` times any weights; 0 if a row is not usable or alpha is bad."""
         # With no budget the loops end at once, so a bad member of a batch costs nothing.
         share = 2 / (safe_alpha(self) * self.size.astype(self.rows.dtype))
-        return jnp.where(usable_rows(self.rows) & _is_fine(self), share, 0)
+        X = as_rows(self)
+        return share * X.weigh(X.usable & _is_fine(self))
+
+
+def as_rows(sample: SearchSample) -> Dense:
+    return Dense(values=sample.rows, weights=sample.weights)
 
 
 def _is_fine(sample: SearchSample) -> Array:

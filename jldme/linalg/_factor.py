@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jldme._internal import loops
+from jldme._internal.records import record
 from jldme._numerics import as_scale, matmul
 
 # A loop's counter would double the operations of each small factorisation, so a batch of up to this
@@ -137,3 +138,31 @@ def lower_inverse(lower: Array) -> Array:
 
     steps = (len(lower) - 1).bit_length()
     return loops.fori_loop(0, steps, double, jnp.diag(1 / jnp.diag(lower)))
+
+
+@record
+class _Shifted:
+    """The factor `lower` of `gram + shift I`."""
+
+    lower: Array
+    shift: Array
+
+
+def shifted_cholesky(gram: Array) -> Array:
+    """The factor for the least shift among `16^i eps` that outweighs the rounding of a Gram matrix.
+
+    Its vectors are no longer than about 1. In exact arithmetic every squared pivot is at least the
+    shift, and that is the test.
+    """
+
+    def too_small(last: _Shifted) -> Array:
+        return ~(jnp.square(jnp.diag(last.lower)) >= last.shift / 2).all() & (last.shift < 1)
+
+    def next_shift(last: _Shifted) -> _Shifted:
+        shift = 16 * last.shift
+        lower = cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
+        return _Shifted(lower=lower, shift=shift)
+
+    eps = jnp.asarray(jnp.finfo(gram.dtype).eps, gram.dtype)
+    start = _Shifted(lower=jnp.zeros_like(gram), shift=eps / 16)
+    return loops.while_loop(too_small, next_shift, start).lower

@@ -1,7 +1,7 @@
 """An adaptive adversary that knows the code: genes describe the data, and the worst genes breed.
 
 python benchmarks/adversary.py N D ALPHA [--victim list|certificate|mean|time]
-[--rows dense|padded|sparse] [--traced] [--rounding] [--tries T] [--seed S]
+[--rows dense|padded|sparse] [--traced] [--rounding | --weighted] [--tries T] [--seed S]
 
 Its gangs sit at the search's thresholds. It also reads the search's own cores, so that it can make
 headway while the later stages still hide the harm. Against the certificate it also tampers with the
@@ -11,7 +11,8 @@ blank columns, and its `sparse` ones have farms, hubs, heavy rows and heavy colu
 
 With `--rounding` it also chooses a scale, an offset, constant columns and extreme sizes for its gangs
 (`magnitudes.py`), and against one mean the exact number of hostile rows. Dense rows with over four
-times as many columns as rows attack the span.
+times as many columns as rows attack the span. With `--weighted` it chooses the rows' weights instead
+(`weighting.py`).
 """
 
 import argparse
@@ -24,6 +25,7 @@ import jax
 import magnitudes
 import numpy as np
 import sparse_data
+import weighting
 from scipy import sparse
 
 import jldme
@@ -47,7 +49,7 @@ BLANK = 10
 class Target:
     """A shape, and keys of `VICTIMS` and `ROWS`.
 
-    With a `traced` alpha every step sees all rows. `rounding` gives the adversary the genes for that.
+    Alpha may be `traced`. `rounding` or `weighted` gives the adversary the genes for that.
     """
 
     n: int
@@ -57,6 +59,7 @@ class Target:
     victim: str = "list"
     rows: str = "dense"
     rounding: bool = False
+    weighted: bool = False
 
 
 def between(gene, low, high):
@@ -172,13 +175,17 @@ ROWS = {
 
 def rows_and_truth(genes, seed, target):
     X, mean, gang = ROWS[target.rows](genes[:, :GENES], seed, target)
-    if not target.rounding:
+    if not (target.rounding or target.weighted):
         return X, magnitudes.Truth(offset=mean)
-    own = genes[:, GENES:]
-    if not sparse.issparse(X):
-        return magnitudes.disguised(own, seed, X, gang, filled=X.shape[1])
-    X, truth = magnitudes.disguised(own, seed, X.toarray(), gang, filled=5)
-    return sparse.csr_array(X), truth
+    own, is_sparse = genes[:, GENES:], sparse.issparse(X)
+    X = X.toarray() if is_sparse else X
+    if target.weighted:
+        X, truth = weighting.weighted(own, seed, X, gang)
+    else:
+        X, truth = magnitudes.disguised(own, seed, X, gang, filled=5 if is_sparse else X.shape[1])
+    if is_sparse and target.weighted:
+        X[truth.weights == 0, 1:] = 0
+    return sparse.csr_array(X) if is_sparse else X, truth
 
 
 def distances(means, mean):
@@ -200,11 +207,11 @@ def programs(target):
 def list_errors(X, truth, genes, seed, target):
     """Of the list and of the cores, in units of sigma / sqrt(alpha), and the status.
 
-    Sparse rows, and those that go through their span, show no cores.
+    Sparse and weighted rows, and those that go through their span, show no cores.
     """
     key, unit = jax.random.key(seed), target.alpha**0.5
-    if sparse.issparse(X) or target.d > 4 * target.n:
-        found = jldme.output_list(key, X, target.alpha)
+    if sparse.issparse(X) or target.weighted or target.d > 4 * target.n:
+        found = jldme.output_list(key, X, target.alpha, weights=truth.weights)
         return truth.distances(found.means).min() * unit, 0.0, int(found.status)
     found, cores = jax.device_get(programs(target)(key, X))
     errors = (truth.distances(x).min() * unit for x in (found.means, cores.means[cores.valid]))
@@ -214,13 +221,21 @@ def list_errors(X, truth, genes, seed, target):
 def error_over_radius(X, truth, genes, seed, target):
     """Entries near the honest mean are dropped or pushed away. Some tries get the fewest references."""
     key, (push, within, drop, few) = jax.random.key(seed), genes[0, 7:GENES]
-    means = np.array(jldme.output_list(key, X, target.alpha).means)
+    means = np.array(jldme.output_list(key, X, target.alpha, weights=truth.weights).means)
     near = truth.distances(means) < between(within, 0.3, 30)
     means[near, 0] += np.nan if drop > 0.8 else truth.sigma * between(push, 0.1, 1e4)
     error = truth.sigma * truth.distances(means).min()
     # Unless it was measured after the cast, the honest rows' sigma is off by their rounding.
     sigma = truth.sigma * (1 + 1e-5) + 1e-7 * np.linalg.norm(truth.offset)
-    result = jldme.certify(key, means, X, target.alpha, sigma, references=32 if few > 0.5 else 256)
+    result = jldme.certify(
+        key,
+        means,
+        X,
+        target.alpha,
+        sigma,
+        weights=truth.weights,
+        references=32 if few > 0.5 else 256,
+    )
     if int(result.status):
         return np.inf, 0.0, 0  # The honest rows are plausible, so any other verdict is false.
     return error / float(result.radius) if error < np.inf else 0.0, 0.0, 0
@@ -228,7 +243,7 @@ def error_over_radius(X, truth, genes, seed, target):
 
 def mean_error(X, truth, genes, seed, target):
     """In units of sigma * sqrt(eps / (1 - eps))."""
-    found = jldme.robust_mean(jax.random.key(seed), X, target.alpha)
+    found = jldme.robust_mean(jax.random.key(seed), X, target.alpha, weights=truth.weights)
     return truth.distances(found.mean) * (1 / target.alpha - 1) ** -0.5, 0.0, int(found.status)
 
 
@@ -300,7 +315,10 @@ def with_exact_share(target, genes):
 def hunt(target, tries, seed):
     """All tries, of which the first are blind."""
     rng, runs = np.random.default_rng(seed), []
-    shape = 1 + GANGS, GENES + magnitudes.GENES * target.rounding
+    shape = (
+        1 + GANGS,
+        GENES + magnitudes.GENES * target.rounding + weighting.GENES * target.weighted,
+    )
     for _ in range(tries):
         genes, (data_seed, key) = rng.random(shape), rng.integers(2**31, size=2)
         if len(runs) >= BLIND * tries:
@@ -337,7 +355,9 @@ if __name__ == "__main__":
     parser.add_argument("--victim", choices=VICTIMS, default="list")
     parser.add_argument("--rows", choices=ROWS, default="dense")
     parser.add_argument("--traced", action="store_true")
-    parser.add_argument("--rounding", action="store_true")
+    extras = parser.add_mutually_exclusive_group()
+    extras.add_argument("--rounding", action="store_true")
+    extras.add_argument("--weighted", action="store_true")
     parser.add_argument("--tries", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()

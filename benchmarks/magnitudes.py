@@ -16,6 +16,7 @@ class Truth:
     origin: np.ndarray | float = 0.0
     offset: np.ndarray | float = 0.0
     sigma: float = 1.0
+    weights: np.ndarray | None = None
 
     def distances(self, means):
         """From each mean to the honest one, in sigmas."""

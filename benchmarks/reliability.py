@@ -1,8 +1,8 @@
 """The error over fixed attacks, laws, shapes and keys, and against an adaptive adversary.
 
-python benchmarks/reliability.py [list|certificate|mean|sparse|rounding] [seed]
+python benchmarks/reliability.py [list|certificate|mean|sparse|rounding|weighted] [seed]
 
-It measures one of the five, or all. Without a seed it draws a fresh one, and prints it.
+It measures one of the six, or all. Without a seed it draws a fresh one, and prints it.
 """
 
 import dataclasses
@@ -42,6 +42,12 @@ ROUNDING = [
     Target(n, d, alpha, victim=victim, rows=rows, rounding=True)
     for victim, alpha in (("list", 0.25), ("certificate", 0.25), ("mean", 0.7))
     for n, d, rows in ((600, 30, "dense"), (60, 600, "dense"), (1000, 1000, "sparse"))
+]
+WEIGHTED = [
+    *(dataclasses.replace(target, rounding=False, weighted=True) for target in ROUNDING),
+    # These are sampled.
+    *(Target(3000, 30, 0.25, victim=victim, weighted=True) for victim in ("list", "certificate")),
+    Target(10_000, 10, 0.7, victim="mean", weighted=True),
 ]
 REPEATS, TRIES, SPARSE_TRIES, LIMIT = 4, 700, 200, 0.4
 
@@ -90,7 +96,7 @@ if __name__ == "__main__":
     seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), secrets.randbelow(10**9))
     print(f"{hardware()}; seed {seed}")
     jobs = {job: [dataclasses.replace(t, victim=job) for t in HUNTED[job]] for job in HUNTED}
-    jobs |= {"sparse": SPARSE, "rounding": ROUNDING}
+    jobs |= {"sparse": SPARSE, "rounding": ROUNDING, "weighted": WEIGHTED}
     for job in [word for word in sys.argv[1:] if not word.isdigit()] or jobs:
         if job in ("list", "certificate"):
             (fixed if job == "list" else certified)(seed)

@@ -17,11 +17,15 @@ STORED = 60_000
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """`(n, d)` rows, each row's `group`, and the `scale` that they were given. Group 0 is honest."""
+    """`(n, d)` rows, each row's `group`, and the `scale` that they were given. Group 0 is honest.
+
+    Rows with `weights` of 0 are in group -1.
+    """
 
     X: np.ndarray
     group: np.ndarray
     scale: float = 1.0
+    weights: np.ndarray | None = None
 
     @property
     def honest(self):
@@ -33,13 +37,18 @@ class Case:
         return np.float64(self.honest) - self.honest[0]
 
     @functools.cached_property
+    def shares(self):
+        own = np.ones(len(self.honest)) if self.weights is None else self.weights[self.group == 0]
+        return own / own.sum()
+
+    @functools.cached_property
     def sigma(self):
-        rows = self.offsets - self.offsets.mean(0)
-        return np.linalg.norm(rows, 2) / len(rows) ** 0.5
+        rows = self.offsets - self.shares @ self.offsets
+        return np.linalg.norm(np.sqrt(self.shares)[:, None] * rows, 2)
 
     def distances(self, means):
         """From each mean to the honest one."""
-        gaps = np.float64(means) - self.honest[0] - self.offsets.mean(0)
+        gaps = np.float64(means) - self.honest[0] - self.shares @ self.offsets
         return np.nan_to_num(np.linalg.norm(gaps, axis=-1), nan=np.inf)
 
     def with_rows(self, X, **changes):
@@ -102,6 +111,22 @@ def hostile_copies_of(size):
     return change
 
 
+def weighted(rng, case):
+    """Uneven weights at any scale. Each group keeps its share, though a tenth of its rows are absent.
+
+    No row holds a quarter of its group, which would make it a core. `test_row_weights.py` has those.
+    """
+    X, weights, group = case.X.copy(), rng.lognormal(size=len(case.X)), case.group.copy()
+    for j in np.unique(case.group):
+        own = np.flatnonzero(case.group == j)
+        absent = rng.choice(own, len(own) // 10, replace=False)
+        X[absent, 0], weights[absent], group[absent] = rng.choice([np.nan, 1e30, 0]), 0, -1
+        while weights[own].max() > weights[own].sum() / 5:
+            weights[own] **= 0.9
+        weights[own] /= weights[own].mean()
+    return case.with_rows(X, group=group, weights=weights * 10 ** rng.uniform(-30, 30))
+
+
 # Values beyond 8.5e37 make a row unusable, so the largest hostile rows come in both kinds.
 CHANGES = {
     "none": (),
@@ -128,13 +153,13 @@ CHANGES = {
 
 
 @functools.lru_cache(4)
-def cases(seed, n, d, alpha):
+def cases(seed, n, d, alpha, with_weights=False):
     """Each change's name, and its case. Several forms share them."""
     named = []
     for i, (name, changes) in enumerate(CHANGES.items()):
         rng = np.random.default_rng([seed, i])
         case = groups(rng, n, d, alpha)
-        for change in changes:
+        for change in changes + (weighted,) * with_weights:
             case = change(rng, case)
         named.append((name, case))
     return named

@@ -46,6 +46,10 @@ OUTCOMES = {
         v["errors"]["jldme"].mean() <= 0.5 < v["errors"]["k-means"].mean()
         and Path("digits.png").exists()
     ),
+    "federated": lambda v: (
+        v["worst"][4, "jldme"] >= v["worst"][4, "mixing, then trimmed mean"] + 0.05
+        and Path("federated.png").exists()
+    ),
     "gradients": lambda v: (
         v["final"]["sign flip"]["jldme"].mean() >= 0.8
         and v["final"]["sign flip"]["median"].mean() <= 0.3

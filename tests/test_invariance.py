@@ -41,16 +41,17 @@ def flat(means):
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """A shape, the list's alpha, how the rows are held, and whether the calls are under `jit`."""
+    """A shape, the list's alpha, how the rows are held, and whether with `jit` and with weights."""
 
     n: int
     d: int
     alpha: float
     hold: Callable = np.asarray
     traced: bool = False
+    weighted: bool = False
 
     def cases(self, alpha):
-        return invariance.cases(SEED, self.n, self.d, alpha)
+        return invariance.cases(SEED, self.n, self.d, alpha, self.weighted)
 
     @functools.cache  # noqa: B019 - The forms live as long as the module.
     def function(self, name, **static):
@@ -64,15 +65,17 @@ FORMS = {
     "tall": Form(*TALL),
     "tall, traced": Form(*TALL, traced=True),
     "wide": Form(*WIDE),
-    "wide, traced": Form(*WIDE, traced=True),
+    "wide, traced, weighted": Form(*WIDE, traced=True, weighted=True),
     "sparse": Form(*SPARSE, invariance.as_sparse),
-    "sparse, traced": Form(*SPARSE, as_bcsr, traced=True),
+    "sparse, traced, weighted": Form(*SPARSE, as_bcsr, traced=True, weighted=True),
     "tree": Form(*TALL, as_tree),
     "wide tree": Form(*WIDE, as_tree),
     "streamed": Form(*TALL, invariance.Store),
+    "tree, weighted": Form(*TALL, as_tree, weighted=True),
+    "streamed, weighted": Form(*TALL, invariance.Store, weighted=True),
 }
 # These forms need no program that other tests do not compile anyway.
-QUICK = "tall", "tree", "streamed"
+QUICK = "tall", "tree", "streamed", "tree, weighted", "streamed, weighted"
 forms = pytest.mark.parametrize(
     "form",
     [
@@ -94,7 +97,7 @@ def failures(cases, holds):
 def test_the_list_and_its_labels_and_its_pick(form):
     def holds(key, case):
         X = form.hold(case.X)
-        found = form.function("output_list", alpha=form.alpha)(key, X)
+        found = form.function("output_list", alpha=form.alpha)(key, X, weights=case.weights)
         errors = case.distances(flat(found.means)) / case.sigma
         labels = np.asarray(form.function("assign")(found, X))[case.group == 0]
         labelled = np.mean((labels >= 0) & (errors[labels] <= LIMIT))
@@ -113,7 +116,9 @@ def test_the_list_and_its_labels_and_its_pick(form):
 @forms
 def test_one_mean(form):
     def holds(key, case):
-        found = form.function("robust_mean", alpha=MAJORITY)(key, form.hold(case.X))
+        found = form.function("robust_mean", alpha=MAJORITY)(
+            key, form.hold(case.X), weights=case.weights
+        )
         error = case.distances(flat(found.mean)) / case.sigma
         return found.status == 0 and error <= (1 / MAJORITY - 1) ** 0.5, int(found.status), error
 
@@ -125,25 +130,30 @@ def test_a_certificate_is_true(form):
     """The list is one row of each group, and the honest entry is pushed away."""
 
     def holds(key, case):
-        means = np.resize(case.X[np.unique(case.group, return_index=True)[1]], (10, form.d))
+        groups, first = np.unique(case.group, return_index=True)
+        means = np.resize(case.X[first[groups >= 0]], (10, form.d))
         means[case.distances(means) < 100 * case.sigma, 7] += 1000 * case.sigma
         listed = as_tree(means) if form.hold is as_tree else means
         certify, sigma = form.function("certify", alpha=form.alpha), 1.001 * case.sigma
-        found = certify(key, listed, form.hold(case.X), sigma=np.float32(sigma))
+        found = certify(
+            key, listed, form.hold(case.X), sigma=np.float32(sigma), weights=case.weights
+        )
         ratio = float(found.radius) / case.distances(means).min()
         return found.status == 0 and ratio >= 1, int(found.status), ratio
 
     assert not failures(form.cases(form.alpha), holds)
 
 
-@pytest.mark.parametrize("alpha", [WIDE[2], MAJORITY])
+@pytest.mark.parametrize(
+    ("alpha", "weighted"), [(WIDE[2], False), (MAJORITY, False), (MAJORITY, True)]
+)
 @pytest.mark.slow
-def test_the_aggregator(alpha):
+def test_the_aggregator(alpha, weighted):
     aggregate = robust_aggregate(alpha, key=jax.random.key(SEED))
 
     def holds(key, case):
         # A gradient is picked by its angle, so the list is judged where the honest one alone fits.
-        clean = {"trusted": case.honest[:3]} if alpha < 0.5 else {}
+        clean = {"trusted": case.honest[:3]} if alpha < 0.5 else {"weights": case.weights}
         step, state = aggregate.update(case.X, aggregate.init(case.X[0]), case.X[0], **clean)
         error = case.distances(step) / case.sigma
         mean = np.float64(case.honest).mean(0)
@@ -151,4 +161,4 @@ def test_the_aggregator(alpha):
         fine = error <= 0.5 or (alpha < 0.5 and abs(along - 1) < 0.01)
         return fine and not state.was_safe, int(state.status), error
 
-    assert not failures(invariance.cases(SEED, *WIDE[:2], alpha), holds)
+    assert not failures(invariance.cases(SEED, *WIDE[:2], alpha, weighted), holds)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jldme import Status
-from jldme.optax import robust_aggregate
+from jldme.optax import RobustAggregateState, SharesState, robust_aggregate
 
 TRUE = np.float32([3, 0, 4])
 PARAMS = {"w": jnp.zeros(2), "b": jnp.zeros(())}
@@ -20,8 +20,8 @@ def around(centre, count, seed=0):
     return centre + 0.05 * np.random.default_rng(seed).standard_normal((count, 3))
 
 
-def step(alpha, rows, **clean):
-    aggregate = robust_aggregate(alpha, key=jax.random.key(0))
+def step(alpha, rows, workers=None, **clean):
+    aggregate = robust_aggregate(alpha, key=jax.random.key(0), workers=workers)
     gradient, state = aggregate.update(tree(rows), aggregate.init(PARAMS), PARAMS, **clean)
     return np.append(gradient["w"], gradient["b"]), state
 
@@ -58,6 +58,45 @@ def test_a_majority_needs_nothing_else():
     assert np.linalg.norm(gradient - TRUE) < 0.1 and not state.was_safe
     gradient, state = step(0.7, np.r_[around(TRUE, 20), around(TRUE * np.nan, 20)])
     assert not gradient.any() and (state.was_safe, state.status) == (True, Status.TOO_FEW_ROWS)
+
+
+@pytest.mark.parametrize(("alpha", "clean"), [(0.7, {}), (0.25, TRUSTED)], ids=["mean", "list"])
+def test_a_few_large_workers_outweigh_many_small_ones_and_get_the_shares(alpha, clean):
+    rows, sizes = np.r_[around(TRUE, 8), around(-TRUE, 32)], np.r_[np.arange(10, 18), np.ones(32)]
+    gradient, state = step(alpha, rows, workers=40, weights=sizes, **clean)
+    assert state.shares[:8].sum() == pytest.approx(1) and not state.shares[8:].any()
+    np.testing.assert_allclose(gradient, TRUE, atol=0.2)
+    if not clean:
+        np.testing.assert_allclose(state.shares[:8], sizes[:8] / 108, atol=1e-4)
+        np.testing.assert_allclose(gradient, state.shares @ rows, atol=1e-4)
+
+
+def test_after_wrong_traced_weights_it_takes_a_safe_step_and_nobody_counts():
+    aggregate = robust_aggregate(0.7, key=jax.random.key(0), workers=40)
+    start = aggregate.init(PARAMS)
+    gradient, state = jax.jit(aggregate.update)(tree(around(TRUE, 40)), start, weights=-np.ones(40))
+    assert state.status == Status.BAD_WEIGHTS and state.was_safe
+    assert not (gradient["w"].any() or state.shares.any() or start.shares.any())
+
+
+def test_a_loss_keeps_a_keyword_named_weights():
+    def weighted_loss(params, weights):
+        return loss(params, weights)
+
+    gradient, _ = step(0.25, around(-TRUE, 40), value_fn=weighted_loss, weights=TRUE)
+    np.testing.assert_allclose(gradient, TRUE)
+
+
+def test_the_state_has_shares_only_if_the_workers_are_counted():
+    plain, counted = (robust_aggregate(0.7, key=jax.random.key(0), workers=n) for n in (None, 40))
+    state, rows = plain.init(PARAMS), tree(around(TRUE, 40))
+    assert type(state) is RobustAggregateState and len(jax.tree.leaves(state)) == 4
+    with pytest.raises(TypeError, match="another value of workers"):
+        counted.update(rows, state)
+    with pytest.raises(ValueError, match="39 workers"):
+        counted.update(tree(around(TRUE, 39)), SharesState(*state, jnp.zeros(40)))
+    with pytest.raises(ValueError, match="weights has 3 entries"):
+        plain.update(rows, state, weights=[1, 2, 3])
 
 
 def test_leaves_keep_their_types():

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal.records import choose, record
-from jldme._numerics import Matrix, as_scale, divide, matmul
+from jldme._numerics import Matrix, as_scale, divide, matmul, norm
 from jldme._random import as_uniform
 from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
@@ -39,10 +39,12 @@ _REMOTE = 16.0
 # If the rows that pass the cuts have at most this multiple of the filter's variance, then their mean has
 # the bound too.
 _TRUSTED = 1.5
+# Near one half, dropping honest rows could explain any variance. It is believed up to this factor.
+_MOST_SHRUNK = 3.0
 # The clipping radius is this part of `sqrt(variance eps / (1 - eps))`, and an allowance for chance.
 _CLIPPING = 0.5
-# That allowance counts the expected squared error of a sample's mean so many times.
-_SAMPLING = 4.0
+# That allowance counts the expected squared error of a mean so many times.
+_CHANCE = 4.0
 # And it lets one row have this multiple of the filter's variance, which is an estimate from below.
 _HEAVY = 2.0
 
@@ -114,18 +116,33 @@ def _first_fit(
     return ball, Fit(weights=weights, mean=0 * origin, variance=jnp.square(root / scale))
 
 
-def _clipping_radius(
-    filtered: Fit, cut: Fit, safe: Fit, eps: Array, *, shares: Array, trace: Array, sampling: Array
-) -> Array:
-    """The error that the bound allows, and in squares what chance adds to the gap between two means.
+def _excess(filtered: Fit, cut: Fit, squares: Array, eps: Array) -> Array:
+    """The cut rows' top variance over the filter's, less what the filter gains by dropping honest rows.
 
-    `trace` is the rows', and `sampling` is 1 over the sample's size, or 0 if all rows were taken. For
-    independent rows, the means under weights v and w differ by `trace |v - w|^2` in expected square. But
-    an honest row with a large share lies within `sigma / sqrt(share)`, and may count for no more.
+    Hostile copies have no variance. So beside them the filter can shrink the whole covariance, by up to
+    the ratio of the honest shares before and after. That shows in the rest of the trace, which an attack
+    along the top direction leaves as it is. `squares` are the rows' distances from the filtered mean.
+    """
+    gap = jnp.square(cut.mean - filtered.mean).sum()
+    before = matmul(cut.weights, squares) - gap - cut.variance
+    after = matmul(filtered.weights, squares) - filtered.variance
+    most = (1 - eps) * (1 - allowance(eps)) / as_scale(1 - eps - allowance(eps))
+    return (
+        cut.variance
+        / as_scale(filtered.variance)
+        / jnp.clip(before / as_scale(after), 1, jnp.minimum(most, _MOST_SHRUNK))
+    )
+
+
+def _clipping_radius(filtered: Fit, cut: Fit, eps: Array, *, shares: Array, trace: Array) -> Array:
+    """The error that the bound allows, and in squares what chance adds to the gap between the means.
+
+    For independent rows with this `trace`, the means under weights v and w differ by `trace |v - w|^2`
+    in expected square. But an honest row with a large share lies within `sigma / sqrt(share)`.
     """
     squares = jnp.minimum(trace, _HEAVY * filtered.variance / as_scale(shares))
-    chance = matmul(jnp.square(cut.weights - safe.weights), squares) + _SAMPLING * sampling * trace
-    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + chance)
+    chance = matmul(jnp.square(cut.weights - filtered.weights), squares)
+    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + _CHANCE * chance)
 
 
 def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
@@ -145,14 +162,21 @@ def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     # 2. The filter, and the trace of the covariance under its weights.
     filtered, ended = least_variance(keys[0], rows, inside / size, first, eps)
     lengths = X.distances((ball.origin + ball.scale * filtered.mean)[None])[:, 0] / ball.scale
-    trace = matmul(filtered.weights, jnp.square(jnp.where(filtered.weights > 0, lengths, 0)))
+    squares = jnp.square(jnp.where(inside > 0, lengths, 0))
+    trace = matmul(filtered.weights, squares)
 
     # 3. The cuts, which may drop no more rows than the filter may.
     fewest = (1 - allowance(eps)) * size
     cuts, cut = find_cuts(keys[1], rows, inside, fewest, trace)
-    trusted = (cut.variance <= _TRUSTED * filtered.variance) & (inside.sum() >= fewest)
+
+    # 4. How far the answer may go from a mean that has the bound, towards that of the cuts.
+    excess = _excess(filtered, cut, squares, eps)
+    trusted = (excess <= _TRUSTED) & (inside.sum() >= fewest)
+    radius = _clipping_radius(filtered, cut, eps, shares=inside / size, trace=trace)
+    # At this part of the way the variance has about doubled. So a farther attack moves the answer less.
+    part = 1 / jnp.maximum(excess - 1, 1)
+    moved = jnp.minimum(radius, part * norm(cut.mean - filtered.mean))
+    # The pass also adds the rows that the sample has missed.
+    radius = jnp.hypot(jnp.where(trusted, radius, moved), jnp.sqrt(_CHANCE * sampling * trace))
     safe = choose(trusted, cut, filtered)
-    radius = _clipping_radius(
-        filtered, cut, safe, eps, shares=inside / size, trace=trace, sampling=sampling
-    )
     return Finding(ball=ball, cuts=cuts, safe=safe, clipping_radius=radius, ended=ended)

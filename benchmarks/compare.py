@@ -1,9 +1,10 @@
 """Time, first answer, memory and error of jldme and its peers. Draws docs/images/error.png.
 
-python benchmarks/compare.py [workloads] [overheads] [attacks] [groups] [vmap]
+python benchmarks/compare.py [workloads] [overheads] [attacks] [groups] [transformed]
 """
 
 import functools
+import itertools
 import multiprocessing
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from timing import PATIENCE, PEERS, compiled, decoder, hardware, hdbscan, operations, timed
+from timing import PATIENCE, PEERS, decoder, hardware, hdbscan, operations, timed
 from tqdm import tqdm
 
 import jldme
@@ -148,29 +149,41 @@ def groups():
         print(f"{count:,} groups: {extent([timed(run, 1)[0] for _ in range(RUNS)])} s")
 
 
-def vmap():
-    shape, attack = WORKLOADS["tall"]
-    X, keys = jnp.asarray(contaminated(0, *shape, attack=attack).X), jax.random.split(KEY, 8)
-    single = decoder(X, 0.1)[0]
-    for name, alphas, member in (
-        ("keys", None, lambda key, _, X: jldme.output_list(key, X, 0.1).means),
-        (
-            "alphas",
-            jnp.linspace(0.1, 0.45, 8),
-            lambda key, alpha, X: jldme.output_list(key, X, alpha, min_alpha=0.1).means,
-        ),
-    ):
-        batch = compiled(jax.vmap(member, (0, 0, None)), keys, alphas, X)[0]
-        together = functools.partial(batch, keys, alphas, X)
-        ratios = [
-            timed(lambda _, run=together: run(), 1)[0] / timed(lambda _: single(KEY, X))[0]
-            for _ in range(RUNS)
-        ]
-        print(f"vmap over 8 {name}: {extent(ratios)} x one call")
+def _transformed_row(name, use):
+    """The first answer, and warm seconds for eight keys or alphas: directly, by `jit`, or by `vmap`."""
+    (n, d, least), attack = WORKLOADS[name]
+    X = jnp.asarray(contaminated(0, n, d, least, attack=attack).X)
+    keys, sweep = jax.random.split(KEY, 8), use.endswith("alphas")
+    alphas = np.linspace(least, 0.45 if sweep else least, 8)
+
+    def member(key, alpha, X):
+        if use.startswith("direct") or not sweep:
+            return jldme.output_list(key, X, float(alpha) if sweep else least).means
+        return jldme.output_list(key, X, alpha, min_alpha=least).means
+
+    one = jax.jit(member) if use.startswith("jit") else member
+    together = jax.jit(jax.vmap(member, (0, 0, None)))
+
+    def run(_):
+        if use.startswith("vmap"):
+            return together(keys, alphas, X)
+        return [one(key, alpha, X) for key, alpha in zip(keys, alphas, strict=True)]
+
+    return timed(run, 1)[0], timed(run, 5)[0]
+
+
+def transformed():
+    """Each in a new process. A ratio is to the eight direct calls."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name, members in itertools.product(("small", "tall"), ("keys", "alphas")):
+            uses = [f"{way} {members}" for way in ("direct", "jit", "vmap")]
+            first, warm = np.array([pool.apply(_transformed_row, (name, use)) for use in uses]).T
+            cells = [f"{name}, 8 {members}", *(f"{x:.0f}" for x in first), f"{warm[0]:.2f}"]
+            print(f"| {' | '.join(cells + [f'{x / warm[0]:.2f}' for x in warm[1:]])} |", flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workloads, overheads, attacks, groups, vmap)}
+    parts = {part.__name__: part for part in (workloads, overheads, attacks, groups, transformed)}
     IMAGES.mkdir(exist_ok=True)
     print(hardware())
     for part in sys.argv[1:] or parts:

@@ -109,6 +109,29 @@ def times(seed, attack, alpha):
     print(f"first call {first['robust_mean']:.1f} s", flush=True)
 
 
+def mixed_then_trimmed(X, alpha, seed):
+    """Nearest-neighbour mixing from a Gram matrix, and then a trimmed mean."""
+    hostile, gram = round((1 - alpha) * len(X)), X @ X.T
+    ranks = (np.diag(gram)[None] - 2 * gram).argsort(1).argsort(1)
+    mixed = np.float32(ranks < len(X) - hostile) @ X / (len(X) - hostile)
+    return np.sort(mixed, 0)[hostile:-hostile].mean(0)
+
+
+def steps(seed, n, d):
+    """One step of a federation, directly and under `jit`."""
+    X = contaminated(seed, n, d, 0.8).X
+    rows, program = jax.device_put(X), jax.jit(lambda key, X: jldme.robust_mean(key, X, 0.8).mean)
+    runs = {
+        "direct": functools.partial(ours, X, 0.8),
+        "jit": lambda seed: program(jax.random.key(seed), rows),
+        "peer": functools.partial(mixed_then_trimmed, X, 0.8),
+    }
+    seconds = {name: (timed(run, 1), timed(run, 21))[1][0] for name, run in runs.items()}
+    peer = seconds.pop("peer")
+    ratios = (f"{name} {1000 * x:.1f} ms = {x / peer:.2f} x" for name, x in seconds.items())
+    print(f"{n} x {d:,}, beside mixing and a trimmed mean:", ", ".join(ratios), flush=True)
+
+
 if __name__ == "__main__":
     seed = int(sys.argv[1]) if len(sys.argv) > 1 else secrets.randbelow(10**9)
     print(f"{hardware()}; seed {seed}")
@@ -119,3 +142,5 @@ if __name__ == "__main__":
     clean(seed)
     for alpha, attack in itertools.product((0.9, 0.7), ("camouflage", "line")):
         times(seed, attack, alpha)
+    for shape in ((20, 70), (20, 80), (20, 8000), (20, 1_000_000), (100, 100_000)):
+        steps(seed, *shape)

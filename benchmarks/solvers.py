@@ -1,10 +1,11 @@
-"""The solvers beside CVXPY, all asked for 1%, then at a size that CVXPY cannot hold; and the
-paper's route beside the default one; and how the printed route's time grows with n and d.
+"""The solvers beside CVXPY, all asked for 1%, then at a size that CVXPY cannot hold; the certified route
+beside the default one; and how the time of one printed cost, and of both routes, grows with n and d.
 
-python benchmarks/solvers.py [small] [large] [paper] [printed]
+python benchmarks/solvers.py [small] [large] [certified] [printed] [routes]
 """
 
 import functools
+import itertools
 import sys
 
 import cvxpy as cp
@@ -85,10 +86,10 @@ def large():
     ours(*instance(100_000, 500), max_iterations=300)
 
 
-def paper():
+def certified():
     def report(shape, attack):
         data, cells = contaminated(0, *shape, attack=attack), []
-        for route in ("fast", "paper"):
+        for route in ("fast", "certified"):
             program = decoder(shape, route)
             seconds, found = timed(lambda seed, run=program: run(jax.random.key(seed), data.X), 1)
             cells.append(
@@ -102,7 +103,7 @@ def paper():
 
 
 def printed():
-    """One cost up to large sizes, and then the whole list on small ones."""
+    """One cost, at the honest mean."""
     key, config = jax.random.key(0), jldme.Config(route="printed")
     cost = functools.partial(jldme.approx_cost, rank=3, tol=0.1, config=config)
     for n, d in ((250, 32), (4000, 32), (64_000, 32), (250, 512), (250, 8192)):
@@ -115,12 +116,16 @@ def printed():
             f" {1000 * seconds / found.iterations:.2f} ms each, status {found.status}",
             flush=True,
         )
-    for n, d in ((125, 32), (500, 32), (125, 128)):
-        data = contaminated(0, n, d, PRINTED_ALPHA)
-        program = decoder((n, d, PRINTED_ALPHA), "printed")
-        seconds, found = timed(lambda _, run=program, X=data.X: run(key, X), 1)
-        error = data.error(found.means) * PRINTED_ALPHA**0.5
-        print(f"the list, {n} x {d}: {seconds:.1f} s, error {error:.2f}", flush=True)
+
+
+def routes():
+    """The whole list, on a mixture."""
+    shapes = (400, 32, 0.5), (4000, 32, 0.5), (40_000, 32, 0.5), (4000, 256, 0.5), (4000, 64, 0.1)
+    for shape, route in itertools.product(shapes, ("certified", "printed")):
+        data, program = contaminated(0, *shape), decoder(shape, route)
+        seconds, found = timed(lambda seed, run=program, X=data.X: run(jax.random.key(seed), X), 1)
+        error = data.error(found.means) * shape[2] ** 0.5
+        print(f"{route}, {shape}: {seconds:.2f} s, error {error:.2f}", flush=True)
 
 
 @functools.cache
@@ -131,6 +136,6 @@ def decoder(shape, route):
 
 if __name__ == "__main__":
     print(hardware())
-    parts = {part.__name__: part for part in (small, large, paper, printed)}
+    parts = {part.__name__: part for part in (small, large, certified, printed, routes)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -17,7 +17,7 @@ LARGEST_ALPHA = 1 + 5e-7
 
 
 def units(alpha: float) -> int:
-    """`ceil(2 / alpha)`: the total budget, the rank of the cost, and the length of the list."""
+    """`ceil(2 / alpha)`: the total budget, the usual rank of the cost, and the length of the list."""
     return math.ceil(2 / alpha * SLACK)
 
 
@@ -26,9 +26,9 @@ def honest_weight(alpha: Array, n: Array, weighted: bool) -> Array:
     return alpha * n.astype(alpha.dtype) * (1 - WEIGHT_ROUNDING if weighted else SLACK)
 
 
-def rank_for(alpha: Array, dim: int) -> Array:
-    """`min(ceil(2 / alpha), dim)`, for an alpha that may be traced."""
-    return jnp.minimum(jnp.ceil(2 / alpha * SLACK), dim).astype(jnp.int32)
+def rank_for(alpha: Array, dim: int, factor: float = 2) -> Array:
+    """`min(ceil(factor / alpha), dim)`, for an alpha that may be traced."""
+    return jnp.clip(jnp.ceil(min(factor, dim) / alpha * SLACK), 1, dim).astype(jnp.int32)
 
 
 def out_of_range(alpha: Array) -> Array:

@@ -1,6 +1,7 @@
 """Static settings."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
@@ -16,10 +17,14 @@ class Config:
     """Settings that shape the compiled program. A new value compiles again.
 
     Attributes:
-        route: `"fast"` solves each cost roughly, on a sample, and refines the list. `"paper"`
-            certifies each cost, on all rows, and lists up to 4/alpha cores as they are. `"printed"`
-            also solves every probe, by the paper's matrix-free multiplicative weights. The last two
-            are far slower, and meant for study.
+        route: `"fast"` solves each cost roughly, on a sample, and refines the list. `"certified"`
+            brackets each cost to within `tol`, on all rows, and lists up to 4/alpha cores as they are.
+            `"printed"` is the paper's algorithm: it also solves every probe, by matrix-free
+            multiplicative weights. The last two are far slower, and meant for study. `"paper"` is
+            another name for `"certified"`.
+        rank_factor: The rank of the cost is `min(d, ceil(rank_factor / alpha))`. The paper takes 100.
+        tol: The relative tolerance of each cost on the certified and the printed route. The paper takes
+            0.01. The solvers on their own have an argument for theirs.
         dense_limit: Largest dimension that is handled with exact eigendecompositions. `None` is
             48 inside a descent, where a few rough iterations do, and 512 for the solvers on their
             own; on the printed route it is 0. A dimension up to about twice the rank is dense
@@ -38,7 +43,7 @@ class Config:
         remove_weight: A `stages.RemovalRule` likewise.
     """
 
-    route: Literal["fast", "paper", "printed"] = "fast"
+    route: Literal["fast", "certified", "printed", "paper"] = "fast"
     dense_limit: int | None = None
     sample_inliers: int | None = 200
     max_iterations: int = 3000
@@ -48,10 +53,18 @@ class Config:
     cost: Callable[..., Any] | None = None
     choose_probe: Callable[..., Any] | None = None
     remove_weight: Callable[..., Any] | None = None
+    rank_factor: float = 2.0
+    tol: float = 0.1
 
     def __post_init__(self) -> None:
-        if self.route not in ("fast", "paper", "printed"):
-            raise ValueError(f"route must be 'fast', 'paper' or 'printed', not {self.route!r}.")
+        if self.route not in ("fast", "certified", "printed", "paper"):
+            raise ValueError(f"route must be 'fast', 'certified' or 'printed', not {self.route!r}.")
+        for name, limit in (("rank_factor", math.inf), ("tol", 1)):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Real) or not 0 < float(value) < limit:
+                raise ValueError(f"{name} must be a Python number in (0, {limit}), not {value!r}.")
+            # A NumPy scalar would bring its own type into the programs.
+            object.__setattr__(self, name, float(value))
         for name in PARTS:
             rule = getattr(self, name)
             if rule is not None and not (callable(rule) and isinstance(rule, Hashable)):

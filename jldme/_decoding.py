@@ -6,7 +6,7 @@ where one compiled program ends and the next begins. Several small programs comp
 
 import dataclasses
 import functools
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,12 +39,12 @@ def five_stages(
     key: Array, X: Rows, alpha: Array, earlier: Candidates | None, *, plan: Plan
 ) -> Candidates:
     def fit(key: Array, drawn: driver.Sample) -> tuple[tuple, driver.Fold | None]:
-        sample = _as_sample(drawn, alpha, plan)
+        sample = as_sample(drawn, alpha, plan)
         cores = search(key, sample)
         return (sample, cores), _measuring(shortlist(sample, cores), alpha) if plan.fast else None
 
     (sample, cores), listed, _ = driver.sample_fit_pass(
-        key, X, fit, sampling=_sampling(plan), dtype=alpha.dtype, config=plan.config
+        key, X, fit, sampling=sampling(plan), dtype=alpha.dtype, config=plan.config
     )
     if earlier is not None and plan.fast:
         cores = compiled_briefly(with_earlier)(cores, earlier)
@@ -60,34 +60,56 @@ def decode(
     """
     if X.matrix_free:
         return decode_in_subspaces(decode, key, cast(Sparse, X), alpha, plan)
+    reduced = in_span(key, X, alpha, plan)
+    if reduced is None:
+        return five_stages(key, X, alpha, earlier, plan=plan)
+    found = five_stages(reduced.key, reduced.X, alpha, None, plan=reduced.plan)
+    return compiled(span.lift_list)(reduced.frame, reduced.rows, found)
+
+
+class InSpan(NamedTuple):
+    """The `key`, `X` and `plan` for a search in the span, and the `frame` and `rows` that lead back."""
+
+    key: Array
+    X: Rows
+    plan: Plan
+    frame: span.Frame
+    rows: Array
+
+
+def in_span(key: Array, X: Rows, alpha: Array, plan: Plan) -> InSpan | None:
+    """`None` unless the rows are so few and wide that their span is quicker to search."""
     width = span.width_for(len(X), padded_size(*X.shape), plan)
     if width is None:
-        return five_stages(key, X, alpha, earlier, plan=plan)
+        return None
     rows, narrow = all_rows(X, alpha.dtype, width), dataclasses.replace(plan, dim=width)
     key, frame, coordinates = compiled(span.factor)(key, rows, width=width, units=plan.units)
-    in_span = with_weights(first_rows(coordinates, len(X)), X.weights)
-    found = five_stages(key, in_span, alpha, None, plan=narrow)
-    return compiled(span.lift_list)(frame, rows.values, found)
+    X = with_weights(first_rows(coordinates, len(X)), X.weights)
+    return InSpan(key, X, narrow, frame, rows.values)
 
 
-def _sampling(plan: Plan) -> driver.Sampling:
+def sampling(plan: Plan) -> driver.Sampling:
     return driver.Sampling(wanted=plan.sample_size, work=plan.row_work if plan.fast else None)
 
 
 def draw_sample(key: Array, X: Rows, alpha: Array, *, plan: Plan) -> SearchSample:
-    return _as_sample(driver.draw_sample(key, X, _sampling(plan), alpha.dtype), alpha, plan)
+    return as_sample(driver.draw_sample(key, X, sampling(plan), alpha.dtype), alpha, plan)
 
 
-def _as_sample(drawn: driver.Sample, alpha: Array, plan: Plan) -> SearchSample:
+def as_sample(drawn: driver.Sample, alpha: Array, plan: Plan) -> SearchSample:
     X = drawn.rows
     return SearchSample(rows=X.values, weights=X.weights, n=drawn.n, alpha=alpha, plan=plan)
 
 
 def search(key: Array, sample: SearchSample) -> Entries:
+    setup, state = run_rounds(key, sample)
+    return _summarise(setup.gaussian, sample, state.L)
+
+
+def run_rounds(key: Array, sample: SearchSample) -> tuple[Setup, paper.Search]:
     setup, state = _set_up(key, sample)
     rounds, plan = functools.partial(_output_list, setup, sample), sample.plan
-    state = in_chunks(rounds, state, plan.rounds, plan.round_work(len(sample.rows)))
-    return _summarise(setup.gaussian, sample, state.L)
+    return setup, in_chunks(rounds, state, plan.rounds, plan.round_work(len(sample.rows)))
 
 
 @compiled_briefly

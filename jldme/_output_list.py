@@ -11,6 +11,7 @@ from jldme._driver.placement import as_working
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.weights import with_status
+from jldme._search.duration import warn_if_slow
 from jldme._search.plan import make_plan
 from jldme._sharing import resized, shared
 
@@ -57,6 +58,7 @@ def output_list(
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, weights=weights)
     own = make_plan(config, alpha, floor, X.shape[1], weighted=weights is not None)
+    warn_if_slow(own, X)
     plan = shared(own)
     result = launch(decode, key, X, as_working(alpha, X), lockstep=plan.lockstep, plan=plan)
     result = with_status(result, X.weights)

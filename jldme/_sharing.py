@@ -34,7 +34,7 @@ def shared(plan: Plan) -> Plan:
     if power**2 * max(plan.dim, power) > _MUCH_WORK:
         step = min(step, max(power // 8, 2 * _FEWEST_SLOTS))
     most = -(-plan.units // step) * step
-    fewest = max(most - step + 1, plan.trace_rank if plan.cost_is_trace else 1)
+    fewest = max(most - step + 1, plan.trace_units if plan.cost_is_trace else 1)
     return dataclasses.replace(plan, units=most, fewest_units=fewest)
 
 

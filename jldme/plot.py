@@ -1,7 +1,9 @@
-"""A picture of the data and the list. It needs the `plot` extra."""
+"""Pictures of a list and of a search. They need the `plot` extra."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 import jldme
@@ -16,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError("jldme.plot needs matplotlib. Install the 'plot' extra.") from error
 
-__all__ = ["plot_candidates"]
+__all__ = ["plot_candidates", "plot_history"]
 
 # Entries this many times wider than the median one do not get to choose the view.
 _WIDE = 10
@@ -104,3 +106,52 @@ def plot_candidates(
         f"{groups.sum()} groups, {(~groups).sum()} alternatives (dashed); circles are twice the spread"
     )
     return ax
+
+
+def plot_history(
+    history: jldme.stages.History, honest: Any = None, *, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Draw each round's cost against its steps, and the budget that is left against the rounds.
+
+    Args:
+        history: A single result of `stages.history`.
+        honest: An `(n,)` mask of the honest rows of X, if you know them. Their budget is then drawn too.
+        axes: Two axes to draw on, or `None` for a new figure.
+
+    Returns:
+        The two axes.
+
+    Example:
+        >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.1)
+        >>> history = stages.history(jax.random.key(0), data.X, alpha=0.1)
+        >>> costs, budget = jldme.plot.plot_history(history, data.inlier)
+        >>> len(costs.lines) == int(history.rounds)
+        True
+    """
+    checks.check_type(history, jldme.stages.History, "history", "the result of stages.history")
+    if history.costs.ndim != 2:
+        raise ValueError("history is a batch. Pick one by jax.tree.map(lambda x: x[i], history).")
+    history, parts = jax.device_get(history), {"all rows": np.ones(len(history.rows), bool)}
+    if honest is not None:
+        honest = np.asarray(honest)
+        if honest.dtype != bool or honest.ndim != 1 or len(honest) <= history.rows.max():
+            raise ValueError("honest must be a boolean mask. Pass one entry for each row of X.")
+        parts["honest rows"] = honest[history.rows]
+    if axes is None:
+        axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")[1]
+    (costs, budget), rounds = axes, int(history.rounds)
+
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.9, rounds))
+    for row, colour in zip(history.costs, colours, strict=False):
+        costs.plot(1 + np.arange(len(row)), row, "o-", color=colour, markersize=4)
+    costs.set(xlabel="step", ylabel="cost", title="Each round's descent; later ones are lighter")
+    costs.set_yscale("log" if (history.costs > 0).any() else "linear")
+    for name, mask in parts.items():
+        taken = np.r_[0, history.removed[:rounds, mask].sum(1).cumsum()]
+        budget.plot(history.budget[mask].sum() - taken, "o-", markersize=4, label=name)
+    budget.axhline(1, color="grey", linestyle=":", label="one unit")
+    budget.set(xlabel="round", ylabel="budget left", title="What the rounds remove", ylim=(0, None))
+    budget.legend()
+    for ax in axes:
+        ax.locator_params(axis="x", integer=True)
+    return axes

@@ -27,9 +27,9 @@ def check(result, Z, budget, k, tol, optimum):
 
 SOLVERS = {
     "dense": (Config(), D, 0.01),
-    "paper": (Config(route="paper"), D, 0.05),
+    "certified": (Config(route="certified"), D, 0.05),
     "printed": (Config(route="printed"), D, 0.05),
-    "matrix-free paper": (Config(route="paper", dense_limit=0), 30, 0.05),
+    "matrix-free certified": (Config(route="certified", dense_limit=0), 30, 0.05),
     "matrix-free printed": (Config(route="printed"), 30, 0.05),
 }
 
@@ -45,8 +45,17 @@ def test_against_clarabel(key, name):
         check(result, Z, budget, 3, tol, oracles.least_cost(Z, budget, 3))
 
 
+@pytest.mark.slow
+def test_the_printed_solver_needs_few_iterations_on_many_rows(key):
+    """If the worst row set each certificate, these would take up to 1,300."""
+    data, config = jldme.datasets.contaminated(0, 4000, 30, 0.5), Config(route="printed")
+    for probe in data.X[:3]:
+        found = jldme.approx_cost(key, data.X, 1e-3, probe, 4, tol=0.1, config=config)
+        assert found.status == 0 and found.iterations <= 300
+
+
 def test_the_iteration_limit_is_for_the_whole_search(key):
-    (Z, budget), config = instance(0), Config(route="paper", max_iterations=10)
+    (Z, budget), config = instance(0), Config(route="certified", max_iterations=10)
     result = jldme.approx_cost(key, Z, budget, ORIGIN, 3, tol=1e-4, config=config)
     assert result.status == Status.ITERATION_LIMIT and result.iterations == 10
 

@@ -42,6 +42,12 @@ OUTCOMES = {
         < v["radii"]["k-means"][7]
         and Path("certificate.png").exists()
     ),
+    "claims": lambda v: (
+        all(gap[-1] <= 0.001 < gap[0] for gap in v["gaps"].values())
+        and (v["errors"].max(1) <= [alpha**-0.5 for alpha in v["ALPHAS"]]).all()
+        and Path("claims.png").exists()
+        and Path("descents.png").exists()
+    ),
     "digits": lambda v: (
         v["errors"]["jldme"].mean() <= 0.5 < v["errors"]["k-means"].mean()
         and Path("digits.png").exists()

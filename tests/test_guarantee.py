@@ -125,15 +125,15 @@ def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, locks
 
 @attacks
 @pytest.mark.slow
-def test_the_default_is_never_much_worse_than_the_papers_route(exploit):
+def test_the_default_is_never_much_worse_than_the_certified_route(exploit):
     alpha, d, _ = KERNELS["dense"]
     for seed in range(10, 13):
         X, _ = shuffled(exploit, seed, alpha, d)
-        default, paper = (
+        default, certified = (
             error(jldme.output_list(jax.random.key(seed), X, alpha, config=config), alpha)
-            for config in (jldme.Config(), jldme.Config(route="paper"))
+            for config in (jldme.Config(), jldme.Config(route="certified"))
         )
-        assert default <= paper + 0.5 and paper <= 2.5
+        assert default <= certified + 0.5 and certified <= 2.5
 
 
 @pytest.mark.parametrize("far", [1e3, 1e6, 1e9, 1e30])

@@ -120,7 +120,7 @@ def test_64_bit_mode(key, data, x64):
 
 @pytest.mark.parametrize(("given", "used"), [("float16", "float32"), ("float64", "float64")])
 def test_every_function_keeps_its_precision_in_64_bit_mode(key, x64, given, used):
-    free, paper = jldme.Config(dense_limit=0), jldme.Config(route="paper", dense_limit=0)
+    free, paper = jldme.Config(dense_limit=0), jldme.Config(route="certified", dense_limit=0)
 
     def everything(X):
         found = jldme.output_list(key, X, 0.3)

@@ -11,7 +11,7 @@ import pytest
 import jldme
 from jldme import Config, linalg, sdp, stages
 
-FREE, PAPER = Config(dense_limit=0), Config(route="paper", dense_limit=0)
+FREE, PAPER = Config(dense_limit=0), Config(route="certified", dense_limit=0)
 N, D, BUDGET = 80, 40, 0.05
 
 

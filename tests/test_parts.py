@@ -5,6 +5,7 @@ import pickle
 import re
 
 import chex
+import exploits
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import jldme
 from jldme import Config, Status, stages
 from jldme.datasets import contaminated
+from jldme.sdp._centred import SharedRows, centre
 
 SMALL = contaminated(0, 200, 24, 0.5)
 
@@ -29,7 +31,7 @@ def by_hand(key, X, alpha, config):
 
 @pytest.mark.parametrize(
     ("shape", "route"),
-    [((2000, 16, 0.1), "fast"), ((3000, 96, 0.2), "fast"), ((1000, 32, 0.25), "paper")],
+    [((2000, 16, 0.1), "fast"), ((3000, 96, 0.2), "fast"), ((1000, 32, 0.25), "certified")],
 )
 def test_the_stages_by_hand_give_the_same_bits(key, shape, route):
     X, config = contaminated(1, *shape, attack="line").X, Config(route=route)
@@ -73,7 +75,7 @@ def three_quarters(weights, squares):
 OWN = Config(cost=nearest_rows, choose_probe=at_the_heaviest_row, remove_weight=three_quarters)
 
 
-@pytest.mark.parametrize(("route", "nearest"), [("paper", 50), ("fast", 100)])
+@pytest.mark.parametrize(("route", "nearest"), [("certified", 50), ("fast", 100)])
 def test_each_part_is_the_one_that_runs(key, route, nearest):
     """A unit is 50 rows. A restart of the fast route may keep some of the nearest from the rule."""
     config = dataclasses.replace(OWN, route=route)
@@ -129,7 +131,9 @@ def test_parts_work_under_jit_and_vmap_and_may_close_over_what_is_mapped(key):
     @jax.jit
     @jax.vmap
     def sweep(key, alpha, share):
-        config = dataclasses.replace(OWN, route="paper", remove_weight=lambda w, squares: share * w)
+        config = dataclasses.replace(
+            OWN, route="certified", remove_weight=lambda w, squares: share * w
+        )
         return jldme.output_list(key, SMALL.X, alpha, min_alpha=0.4, config=config)
 
     alphas, shares = np.float32([0.5, 0.4, 2, 0.5]), np.float32([0.75, 0.6, 1, 0.1])
@@ -156,7 +160,7 @@ def test_a_faulty_cost_gives_no_list(key):
     def beyond_the_budget(key, problem, probe, log_ceiling):
         return stages.evaluate(key, problem, probe, jnp.zeros_like(problem.budget).at[0].set(1))
 
-    config = Config(route="paper", cost=beyond_the_budget, choose_probe=stages.probe_at_mean)
+    config = Config(route="certified", cost=beyond_the_budget, choose_probe=stages.probe_at_mean)
     found = jax.jit(lambda X: jldme.output_list(key, X, 0.5, config=config))(SMALL.X)
     assert found.status == Status.BAD_PART and found.size == 0
 
@@ -175,13 +179,32 @@ def test_parts_are_stored_with_the_settings():
 
 @pytest.mark.slow
 def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
-    data, config = contaminated(0, 40, 71, 0.7, attack="close_mixture"), Config(route="printed")
-    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.7, config=config))
+    stars = [
+        exploits.star(np.random.default_rng(0), 0.4, 71, far=x, honest=40) for x in (30, 1e3, 1e9)
+    ]
+    config = Config(route="printed")
+    program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.4, config=config))
     # The compiler has dropped whatever the result does not depend on.
-    executable = program.lower(key, data.X).compile({"xla_backend_optimization_level": 1})
+    executable = program.lower(key, np.float32(stars[0])).compile()
     text = executable.as_text()
     for name in ("PowerMethod", "SimpleApproximateProjection", "InnerProductEstimation"):
-        assert re.search(rf"PackingCoveringSolver/while/body/[^\"]*{name}", text), name
-    assert "[40,71]" in text and "[71,71]" not in text and "[40,40]" not in text
-    found = executable(key, data.X)
-    assert found.size >= 4 and data.error(found.means) <= 1 / 0.7**0.5
+        assert re.search(rf"PackingCoveringSolver\)?/while/body/[^\"]*{name}", text), name
+    assert "[100,71]" in text and "71,71]" not in text and "100,100]" not in text
+    # A batch of probes multiplies the rows that they share, and never rows of its own.
+    products = re.findall(r"= f32\[([\d,]+)\]\S* dot\(.*PackingCoveringSolver", text)
+    assert any(shape.endswith(",100") and int(shape.split(",")[0]) > 64 for shape in products)
+    for X in stars:
+        found = executable(key, np.float32(X))
+        assert found.size >= 4 and np.linalg.norm(found.means, axis=1).min() <= 1 / 0.4**0.5
+
+
+def test_shared_rows_have_the_products_of_each_probes_own():
+    rng = np.random.default_rng(0)
+    X, budget = np.float32(1e3 + rng.standard_normal((50, 8))), np.full(50, 0.1, "f4")
+    X[0], X[1], budget[0] = np.nan, 1e30, 0
+    own, block = centre(X, budget, X[2]), np.float32(rng.standard_normal((8, 3)))
+    shared, resolved = SharedRows.about(X, budget, X[3], np.float32(5)).for_probe(own)
+    product = np.asarray(own.rows) @ block
+    np.testing.assert_allclose(shared.rows.matmul(block), product, atol=1e-4)
+    np.testing.assert_allclose(shared.rows.rmatmul(product.T), product.T @ own.rows, atol=1e-3)
+    assert 0 < resolved < 1e-5

@@ -185,7 +185,7 @@ def test_a_bootstrap_maps_over_weights_and_wrong_ones_get_a_status(key, name, mo
 @pytest.mark.slow
 def test_the_papers_route_takes_the_weights_for_budgets(key):
     X, weights, mean = few_heavy_rows(0, 300)
-    found = jldme.output_list(key, X, ALPHA, weights=weights, config=Config(route="paper"))
+    found = jldme.output_list(key, X, ALPHA, weights=weights, config=Config(route="certified"))
     assert nearest(found, mean) <= 1 / ALPHA**0.5
 
 

@@ -36,7 +36,7 @@ def test_warm_start_is_cheap(key):
 def test_weight_removal_spares_distant_rows():
     weights, squares = np.full(10, 0.1), np.r_[np.linspace(1, 1.7, 8), 50, 60]
     np.testing.assert_allclose(stages.remove_weight(weights, squares), [0.1] * 8 + [0] * 2)
-    half = stages.remove_weight(weights, squares, config=jldme.Config(route="paper"))
+    half = stages.remove_weight(weights, squares, config=jldme.Config(route="certified"))
     np.testing.assert_allclose(half, [0.1] * 5 + [0] * 5, atol=1e-6)
 
 

@@ -25,6 +25,7 @@ from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
 from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
+from jldme._search.duration import warn_if_slow
 from jldme._search.plan import make_plan
 from jldme._status import Status, first_failure
 
@@ -130,6 +131,7 @@ def planted_partition(
     n = len(adjacency)
     checks.check_config(config)
     plan, rates = make_plan(config, alpha, floor, n), _as_rates(a, b, n)
+    warn_if_slow(plan, adjacency)
     alpha = as_working(alpha, adjacency)
     if rates is None:
         adjacency = _of_length_one(adjacency)

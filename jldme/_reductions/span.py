@@ -277,7 +277,10 @@ def lift_list(frame: Frame, X: Array, found: Candidates) -> Candidates:
         found,
         means=jnp.where(found.valid[:, None], means, means[:1]),
         reach=jnp.where(found.valid, reach, reach[0]),
-        status=first_failure(
-            (found.status != Status.SUCCESS, found.status), (frame.blurred, Status.BLURRED)
-        ),
+        status=with_blur(frame, found.status),
     )
+
+
+def with_blur(frame: Frame, status: Array) -> Array:
+    """The status of a result that was found in the span."""
+    return first_failure((status != Status.SUCCESS, status), (frame.blurred, Status.BLURRED))

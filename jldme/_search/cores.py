@@ -8,7 +8,7 @@ from jax import Array
 
 from jldme._candidates import Candidates
 from jldme._entries import SPREAD_FAILURE, STANDARD_ERRORS, TAIL, Entries
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul, norm, total
 from jldme._random import as_uniform
@@ -59,12 +59,16 @@ class Cores:
         mass: Their sums, in units of budget; 0 for a round that did not run, NaN for a faulty one.
         index: The places of some rows that were drawn by those weights.
         kept: The weights that those rows stand for.
+        log_costs: The history of the descent, as a column; or `None` if none is kept.
+        removed: With a history, what each row's budget lost.
     """
 
     means: Array
     mass: Array
     index: Array
     kept: Array
+    log_costs: Array | None
+    removed: Array | None
 
 
 def no_cores(problem: Problem) -> Cores:
@@ -73,11 +77,18 @@ def no_cores(problem: Problem) -> Cores:
     means, mass, kept = (
         jnp.zeros((plan.rounds, *shape), problem.X.dtype) for shape in ((d,), (), (drawn,))
     )
-    return Cores(means=means, mass=mass, index=kept.astype(jnp.int32), kept=kept)
+    return Cores(
+        means=means,
+        mass=mass,
+        index=kept.astype(jnp.int32),
+        kept=kept,
+        log_costs=history.blank(plan.history, (plan.rounds, plan.most_costs, 1), mass.dtype),
+        removed=jnp.zeros((plan.rounds, n), mass.dtype) if plan.history else None,
+    )
 
 
-def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
-    """The core of one round, without a leading axis."""
+def as_core(key: Array, problem: Problem, found: Descent, left: Array) -> Cores:
+    """The core of one round, without a leading axis. The round has `left` this budget."""
     most, mass = problem.plan.support(len(problem.X)), found.w_hat.sum()
     index, kept = compact(as_uniform(key, mass.dtype), found.w_hat, most)
     return Cores(
@@ -85,6 +96,8 @@ def as_core(key: Array, problem: Problem, found: Descent) -> Cores:
         mass=jnp.where(found.breaks_protocol(problem), jnp.nan, mass),
         index=found.stop.neighbourhood.places(index),
         kept=kept,
+        log_costs=found.stop.log_costs,
+        removed=problem.budget - left if problem.plan.history else None,
     )
 
 

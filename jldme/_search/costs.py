@@ -24,8 +24,8 @@ from jldme.sdp._centred import Centred, CostProblem, centre, trace_bracket
 from jldme.sdp._cost_rules import solve_roughly
 from jldme.sdp._lambda_search import lambda_search
 
-# A descent compares costs that differ by a factor of two, so it needs no finer tolerance.
-_TOL = 0.1
+# The mass of a solver's weights may lack half the tolerance. That of any others may be off by this much.
+_MASS_ERROR = 0.05
 # A trace of at most this part of the base cost is at most `3 l sigma^2`, and needs no solver. That is
 # less than the `3.8 l sigma^2` that the warm start proves for a trace at `l = 0.75 d`.
 _TRACE_PART = 0.5
@@ -168,11 +168,17 @@ def _by_lambda_search(
     key: Array, problem: Problem, posed: CostProblem, log_ceiling: Array, printed: bool
 ) -> Solution:
     solver_key, space_key = jax.random.split(key)
+    start = trace_bracket(posed)
+    if problem.shared is not None and not posed.kernel.dense:
+        centred, resolved = problem.shared.for_probe(posed.centred)
+        posed = dataclasses.replace(posed, centred=centred)
+        # A cost that the shared products cannot resolve is left at its trace.
+        start = dataclasses.replace(start, lower=jnp.maximum(start.lower, resolved))
     found = lambda_search(
         solver_key,
         posed,
-        trace_bracket(posed),
-        tol=_TOL,
+        start,
+        tol=problem.config.tol,
         max_iterations=problem.config.max_iterations,
         ceiling=posed.centred.square(log_ceiling),
         printed=printed,
@@ -240,5 +246,5 @@ def evaluate(key: Array, problem: Problem, probe: Array, weights: Array) -> Solu
     found = _with_top_space(key, problem, posed, weights, None)
     # The centred rows leave out those without budget, and those too far for any cheap solution.
     within = ((weights >= 0) & (UNIT * weights <= posed.centred.budget)).all()
-    feasible = within & (jnp.abs(weights.sum() - 1) <= _TOL / 2)
+    feasible = within & (jnp.abs(weights.sum() - 1) <= max(problem.config.tol / 2, _MASS_ERROR))
     return dataclasses.replace(found, log_cost=jnp.where(feasible, found.log_cost, jnp.inf))

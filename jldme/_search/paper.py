@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.messages import report_progress
 from jldme._internal.records import choose, put, record
 from jldme._numerics import total, weighted_mean
 from jldme._search import base_case
 from jldme._search.cores import Cores, Descent, as_core, no_cores
 from jldme._search.parts import Parts, Problem, Solution
-from jldme._search.screening import screened
+from jldme._search.screening import Steps, screened
 from jldme._search.warm_start import Probes, probes_after_round, warm_start
 from jldme._weights import UNIT
 
@@ -60,10 +60,10 @@ def output_list(
         left = dataclasses.replace(problem, budget=state.b, log_base_cost=state.log_base_cost)
         # | (mu_hat, w_hat) = DescendCost(X, b)
         found = descend_cost(own, left, state.probes, parts)
-        # | L = L + {mu_hat}
-        L = put(state.L, state.q, as_core(own[0], left, found))
         # | b = b - w_hat
         b = found.stop.neighbourhood.spend(state.b, found.w_hat, problem.budget)
+        # | L = L + {mu_hat}
+        L = put(state.L, state.q, as_core(own[0], left, found, b))
         probes = probes_after_round(found.start, problem.X, b, found.mu_hat)
         state = Search(
             L=L, q=state.q + 1, b=b, probes=probes, log_base_cost=found.stop.log_base_cost
@@ -92,16 +92,18 @@ def descend_cost(keys: Array, problem: Problem, probes: Probes, parts: Parts) ->
 
 @record
 class _Iterate:
-    """The `solution` (theta, nu, w_bar, V) after `t` steps, and whether the loop is `going` on."""
+    """The `solution` (theta, nu, w_bar, V) after `t` steps, and whether the loop is `going` on.
+
+    `log_costs` is the history of theta, if one is kept.
+    """
 
     solution: Solution
+    log_costs: Array | None
     t: Array
     going: Array
 
 
-def take_steps(
-    keys: Array, parts: Parts, problem: Problem, probe: Array, weights: Array
-) -> Solution:
+def take_steps(keys: Array, parts: Parts, problem: Problem, probe: Array, weights: Array) -> Steps:
     """The loop of DescendCost, from a probe and a unit of weight near it. Each step has a key."""
     approx_cost = jax.jit(parts.cost)  # So that it is traced once, for its shapes and for the loop.
     # | theta_0 = infinity
@@ -120,8 +122,13 @@ def take_steps(
         above_base = ~base_case.is_reached(new, base_case.known(problem)) | new.whole
         gains = new.log_cost < last.solution.log_cost + problem.log_progress
         return _Iterate(
-            solution=choose(gains, new, last.solution), t=last.t + 1, going=above_base & gains
+            solution=choose(gains, new, last.solution),
+            log_costs=history.appended(last.log_costs, gains, new.log_cost),
+            t=last.t + 1,
+            going=above_base & gains,
         )
 
-    state = _Iterate(solution=first, t=jnp.int32(0), going=jnp.array(True))
-    return loops.while_loop(lambda last: last.going & (last.t < len(keys)), step, state).solution
+    none = history.blank(problem.plan.history, (problem.plan.most_costs, 1), probe.dtype)
+    state = _Iterate(solution=first, log_costs=none, t=jnp.int32(0), going=jnp.array(True))
+    end = loops.while_loop(lambda last: last.going & (last.t < len(keys)), step, state)
+    return Steps(solution=end.solution, log_costs=end.log_costs)

@@ -11,6 +11,7 @@ from jldme._config import Config
 from jldme._internal.records import public_record
 from jldme._numerics import HORIZON, is_zero, matmul
 from jldme._search.plan import Plan
+from jldme.sdp._centred import SharedRows
 
 # In place of a squared length that is out of range.
 REMOTE = HORIZON**2
@@ -32,6 +33,8 @@ class Problem:
         log_base_cost: The logarithm of a cost that is known to be `O(l sigma^2)`, at which a descent
             may stop. It is `None` or minus infinity if none is known.
         honest_rows: An upper bound on the number of honest rows in the whole search, or `None`.
+        shared: While probes are solved as a batch, the rows about a point near them all. Otherwise
+            `None`. Its contents are private, and a rule may ignore it.
     """
 
     X: Array
@@ -41,6 +44,7 @@ class Problem:
     plan: Plan = dataclasses.field(metadata={"static": True})
     log_base_cost: Array | None = None
     honest_rows: Array | None = None
+    shared: SharedRows | None = None
 
     @property
     def log_progress(self) -> float:

@@ -41,6 +41,7 @@ class Plan:
         projected: Whether the rows are coordinates of sparse ones.
         fewest_units: `ceil(2 / alpha)` at the largest alpha, if the plan serves several concrete ones.
         weighted: Whether the rows have weights.
+        history: Whether every round keeps its costs and the weight that it removed.
     """
 
     config: Config
@@ -51,6 +52,7 @@ class Plan:
     projected: bool = False
     fewest_units: int | None = None
     weighted: bool = False
+    history: bool = False
 
     @property
     def fewest(self) -> int:
@@ -89,8 +91,8 @@ class Plan:
 
     @property
     def rank(self) -> int:
-        """The paper's l, at the smallest alpha."""
-        return min(self.units, self.dim)
+        """A bound on the paper's l, at the smallest alpha."""
+        return math.ceil(min(self.config.rank_factor * self.units / 2, self.dim))
 
     @property
     def first_probes(self) -> int:
@@ -107,22 +109,28 @@ class Plan:
         """So many steps take a cost of `d sigma^2` down to the lemma "Termination Base Case"."""
         return 2 + math.ceil(math.log(self.dim) / -math.log(self.required_gain))
 
+    @property
+    def most_costs(self) -> int:
+        """How many costs a descent can pass through: one for each step, and each restart that gains."""
+        return 2 * self.steps if self.screens else self.steps
+
     def kernel(self, purpose: Purpose) -> Kernel:
         return choose_kernel(self.dim, self.rank, self.config.dense_limit, purpose)
 
     @property
-    def trace_rank(self) -> int:
-        """From this rank on, which is `0.75 d`, the cost is taken to be a trace.
+    def trace_units(self) -> int:
+        """From so many units on the rank is at least `0.75 d`, and the cost is taken to be a trace.
 
         The Ky Fan norm is at least `rank / d` of the trace. So the trace is then within the fast route's
         tolerance, and the warm start alone proves the dichotomy.
         """
-        return math.ceil((1 - ROUGH_TOL) * self.dim)
+        rank = math.ceil((1 - ROUGH_TOL) * self.dim)
+        return math.ceil(2 * (rank - 1) / self.config.rank_factor) + 1
 
     @property
     def cost_is_trace(self) -> bool:
         """Whether that is so for every alpha that may be passed."""
-        return self.fast and self.fewest >= self.trace_rank
+        return self.fast and self.fewest >= self.trace_units
 
     @property
     def screens(self) -> bool:

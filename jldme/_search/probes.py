@@ -16,11 +16,12 @@ from jax import Array
 
 from jldme._internal import loops
 from jldme._internal.records import choose, record, take
-from jldme._numerics import HORIZON, matmul, norm, weighted_mean
-from jldme._random import as_uniform, quick_split
+from jldme._numerics import HORIZON, as_scale, matmul, norm, weighted_mean
+from jldme._random import as_uniform, quick_split, quick_uniform
 from jldme._search.bounds import Points, bounds_up_to, scores_for
 from jldme._search.parts import REMOTE, CostRule, Problem, Solution
-from jldme._weights import cheapest, draw
+from jldme._weights import cheapest, draw, nearest_unit
+from jldme.sdp._centred import SharedRows
 
 # The paper's test: a probe is ruled out once its bound is this part of the present cost theta.
 RULED_OUT = 0.5
@@ -36,18 +37,43 @@ LOCAL = 6.0
 # A solve that fails has proved a cost of `theta / 9`. By the triangle inequality, a probe within
 # `sqrt(theta) / 12` of that one costs at least `theta / 16`, and needs no solve of its own.
 _TWIN = 1 / 12
+# Probes are solved up to so many at a time. More would gain little, and wait longer for each other.
+_BATCH = 12
+
+
+@record
+class _Cheapest:
+    """The `best` solution so far, the `log_ceiling` that another must beat, and a `probe` that may."""
+
+    best: Solution
+    log_ceiling: Array
+    probe: Array
+    promising: Array
+
+
+def _by_estimate(problem: Problem, current: Solution, rows: Array) -> Array:
+    """These rows, in the order of their projections' trace costs in V."""
+    points = Points(coordinates=current.coordinates, squares=current.squares)
+
+    def estimate(row: Array) -> Array:
+        scores = scores_for(take(points, row), points, problem.budget) - current.outside[row]
+        return nearest_unit(jnp.sqrt(jnp.maximum(scores, 0)), problem.budget)[1]
+
+    return rows[jnp.argsort(loops.map_in_batches(estimate, rows, len(problem.X)))]
 
 
 def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:
     """The paper's rule: solve the projections of many random rows, and keep the cheapest.
 
-    The first step of a descent has no V, so it solves the rows themselves, as WarmStart does.
+    The most promising probe is solved first. The others need then only be compared with it. They go to
+    the cost rule in batches, by `jax.vmap`, so that they share each product with X. One that wins there
+    is solved again on its own. The first step of a descent solves only the warm start.
 
     Args:
         key, problem, current, cost: As for a `ProbeRule`.
 
     Returns:
-        The cheapest `Solution`, which may be the current one.
+        The cheapest `Solution`, or the current one if no probe gains.
 
     Example:
         >>> data = jldme.datasets.contaminated(0, n=200, d=24, alpha=0.5)
@@ -55,17 +81,44 @@ def cheapest_probe(key: Array, problem: Problem, current: Solution, cost: CostRu
         >>> float(jldme.descend_cost(jax.random.key(0), data.X, 0.02, 0.5, config=config).log_cost) < 4
         True
     """
-    keys = jax.random.split(key, (2, problem.probes))
-    rows = draw(problem.budget, as_uniform(keys[0], problem.budget.dtype))
+    batches = math.ceil(problem.probes / _BATCH)
+    size = math.ceil(problem.probes / batches)
+    draw_key, solver_key = jax.random.split(key)
+    keys = jax.random.split(solver_key, (batches + 1, size + 1))
+    rows = draw(
+        problem.budget, quick_uniform(draw_key, (1 + batches * size,), problem.budget.dtype)
+    )
+    rows = _by_estimate(problem, current, rows)
+    scale = as_scale(jnp.exp(current.log_cost / 2))
+    shared = SharedRows.about(problem.X, problem.budget, current.probe, scale)
+    together, first = dataclasses.replace(problem, shared=shared), current.log_cost == jnp.inf
 
-    def solve(j: Array, best: Solution) -> Solution:
-        ceiling = jnp.minimum(best.log_cost, current.log_cost + problem.log_progress)
-        new = cost(
-            loops.key_at(keys, (1, j)), problem, current.project(problem.X[rows[j]]), ceiling
+    def solve_alone(key: Array, state: _Cheapest) -> _Cheapest:
+        new = cost(key, problem, state.probe, state.log_ceiling)
+        cheaper = dataclasses.replace(state, best=new, log_ceiling=new.log_cost)
+        return choose(new.log_cost < state.log_ceiling, cheaper, state)
+
+    def solve_batch(keys: Array, rows: Array, state: _Cheapest) -> _Cheapest:
+        probes = jax.vmap(current.project)(problem.X[rows])
+        found = jax.vmap(cost, (0, None, 0, None))(keys, together, probes, state.log_ceiling)
+        j = jnp.nanargmin(found.log_cost)
+        return dataclasses.replace(
+            state, probe=probes[j], promising=found.log_cost[j] < state.log_ceiling
         )
-        return choose(new.log_cost < best.log_cost, new, best)
 
-    return loops.fori_loop(0, len(rows), solve, current)
+    def advance(i: Array, state: _Cheapest) -> _Cheapest:
+        state = loops.update_if(state.promising, solve_alone, state, loops.key_at(keys, (i, 0)))
+        batch = loops.key_at(keys, i)[1:], rows[1:].reshape(batches, size)[i]
+        return loops.update_if(i < last, solve_batch, state, *batch)
+
+    last = jnp.where(first, 0, batches).astype(jnp.int32)
+    start = _Cheapest(
+        best=current,
+        log_ceiling=current.log_cost + problem.log_progress,
+        probe=jnp.where(first, current.probe, current.project(problem.X[rows[0]])),
+        promising=current.log_cost > -jnp.inf,
+    )
+    return loops.fori_loop(jnp.int32(0), last + 1, advance, start).best
 
 
 def probe_at_mean(key: Array, problem: Problem, current: Solution, cost: CostRule) -> Solution:

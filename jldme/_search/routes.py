@@ -20,9 +20,10 @@ from jldme._weights import thinned
 
 ROUTES = {
     "printed": Parts(printed_cost, cheapest_probe, nearer_half),
-    "paper": Parts(certified_cost, probe_by_bounds, nearer_half),
+    "certified": Parts(certified_cost, probe_by_bounds, nearer_half),
     "fast": Parts(rough_cost, probe_at_mean, within_twice_the_median),
 }
+ROUTES["paper"] = ROUTES["certified"]
 # The fast route, where the rank is so near d that no solver is needed.
 BY_TRACE = Parts(trace_cost, probe_at_mean, within_twice_the_median)
 
@@ -97,7 +98,7 @@ def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Set
     return Setup(
         budget=budget,
         honest_rows=_honest_rows(budget, plan),
-        rank=rank_for(alpha, plan.dim),
+        rank=rank_for(alpha, plan.dim, plan.config.rank_factor),
         guess=plan.kernel("rough").first_guess(guess_key, X.dtype),
         probes=draw_probes(quick_split(probe_key, plan.first_probes), X, budget),
         keys=quick_split(round_key, plan.rounds * (plan.steps + 1)).reshape(plan.rounds, -1),

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.records import choose, record, take
 from jldme._numerics import as_scale, matmul, product_error
 from jldme._random import as_uniform, quick_split
@@ -41,15 +41,23 @@ MOST_FAILURES = 8
 # them.
 _RULED_OUT_LATER, _HIGHEST_LATER = 0.75, 1.0
 
-# `take_steps(problem, probe, weights)` is the loop of DescendCost.
-Steps = Callable[[Problem, Array, Array], Solution]
+
+@record
+class Steps:
+    """What the loop of DescendCost ends with: a `solution`, and any history of its `log_costs`."""
+
+    solution: Solution
+    log_costs: Array | None
+
+
+# `take_steps(problem, probe, weights)` is that loop.
+TakeSteps = Callable[[Problem, Array, Array], Steps]
 
 
 @record
-class Stop:
-    """Where steps end: a `solution` on the rows of a `neighbourhood`, and the best base cost so far."""
+class Stop(Steps):
+    """The same on the rows of a `neighbourhood`, with the best base cost so far."""
 
-    solution: Solution
     neighbourhood: Neighbourhood
     log_base_cost: Array
 
@@ -197,7 +205,7 @@ def _screen(problem: Problem, key: Array, last_basis: Array, state: _Screening) 
     return loops.update_if(state.going, functools.partial(_with_restart, problem), state, own, view)
 
 
-def screened(key: Array, problem: Problem, start: Start, take_steps: Steps) -> Stop:
+def screened(key: Array, problem: Problem, start: Start, take_steps: TakeSteps) -> Stop:
     """Take steps from the warm start, and again from each restart, until the best stop passes."""
     plan = problem.plan
 
@@ -206,8 +214,8 @@ def screened(key: Array, problem: Problem, start: Start, take_steps: Steps) -> S
         near = restart.neighbourhood
         X, budget = near.of(problem.X), restart.budget
         local = dataclasses.replace(problem, X=X, budget=budget, log_base_cost=log_base_cost)
-        solution = take_steps(local, restart.probe, restart.weights)
-        return Stop(solution=solution, neighbourhood=near, log_base_cost=log_base_cost)
+        steps = take_steps(local, restart.probe, restart.weights)
+        return Stop(**vars(steps), neighbourhood=near, log_base_cost=log_base_cost)
 
     near = start.neighbourhood
     first = _Restart(
@@ -222,6 +230,9 @@ def screened(key: Array, problem: Problem, start: Start, take_steps: Steps) -> S
         new = descend(state.restart, state.best.log_base_cost)
         ceiling = state.best.solution.log_cost + problem.log_progress
         gained = (state.starts == 0) | (new.solution.log_cost < ceiling)
+        # Of a restart, the history keeps only the last cost.
+        later = history.appended(state.best.log_costs, gained, new.solution.log_cost)
+        new = dataclasses.replace(new, log_costs=choose(state.starts == 0, new.log_costs, later))
         best, gains = choose(gained, new, state.best), state.gains + gained.astype(jnp.int32)
         # Without a V the cost is a trace. The solver leaves it at that only if it is `O(l sigma^2)`.
         passes = best.solution.whole | base_case.is_reached(best.solution, best.log_base_cost)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal.records import public_record
-from jldme._numerics import divide, matmul, norm
+from jldme._numerics import Matrix, divide, matmul, norm
 from jldme.linalg._lanczos import lanczos
 from jldme.linalg._operator import Operator, scaled
 
@@ -56,13 +56,13 @@ def log_trace(sketch: ScaledBlock) -> Array:
 
 
 def log_inner_products(
-    operator: Operator, factors: Array, gaussian: Array, steps: int
+    operator: Operator, factors: Matrix, gaussian: Array, steps: int
 ) -> tuple[Array, Array]:
-    """InnerProductEstimation: `log <U_i U_i^T, exp(operator)>` for `(n, r, d)` factors.
+    """InnerProductEstimation: `log <U_i U_i^T, exp(operator)>` for `(n, r, d)` or `(n, d)` factors.
 
     Also the logarithm of the sketch's error in each, for `Tr(U_i U_i^T) = 1`.
     """
     with jax.named_scope("InnerProductEstimation"):
         Q, error = root_sketch(operator, gaussian, steps)
-        lengths = norm(matmul(factors, Q.block).reshape(len(factors), -1))
+        lengths = norm(matmul(factors, Q.block).reshape(factors.shape[0], -1))
     return 2 * (jnp.log(lengths) + Q.log_scale), 2 * jnp.log(error) + log_trace(Q)

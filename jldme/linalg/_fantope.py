@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal.records import public_record
-from jldme._numerics import divide, matmul
+from jldme._numerics import Matrix, divide, matmul
 from jldme.linalg._exponential import exponential_action, log_inner_products, log_trace, root_sketch
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix
 from jldme.linalg._operator import Operator, apply, deflated, project_out
@@ -106,14 +106,14 @@ def implicit_projection(
 
 
 def projection_inner_products(
-    gain: Operator, projection: Projection, factors: Array, gaussian: Array, steps: int
+    gain: Operator, projection: Projection, rows: Matrix, gaussian: Array, steps: int
 ) -> Array:
-    """`<U_i U_i^T, W>` for `(n, r, d)` factors, as in the paper's solver."""
+    """`<z_i z_i^T, W>` for `(n, d)` rows, as in the paper's solver."""
     V = projection.gains.vectors
-    head = matmul(jnp.square(matmul(factors, V)).sum(1), projection.weights)
+    head = matmul(jnp.square(matmul(rows, V)), projection.weights)
     tail, shift = _tail(gain, projection.gains)
-    # The tail commutes with the projection off V, so the sketch may take that for the factors.
-    logs, _ = log_inner_products(tail, factors, project_out(V, gaussian), steps)
+    # The tail commutes with the projection off V, so the sketch may take that for the rows.
+    logs, _ = log_inner_products(tail, rows, project_out(V, gaussian), steps)
     return head + jnp.exp(logs + (shift + projection.log_rest))
 
 

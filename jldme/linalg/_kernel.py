@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jldme._internal import loops
-from jldme._numerics import divide, norm
+from jldme._numerics import Matrix, divide, norm
 from jldme._random import quick_uniform
 from jldme.linalg._bounds import ky_fan_bound, leading_sum
 from jldme.linalg._fantope import (
@@ -83,12 +83,12 @@ class Kernel:
         fresh = jnp.where(lengths > 0, divide(projection.sketch, lengths), gaussian)
         return projection, jnp.hstack([top.vectors, fresh])
 
-    def inner_products(
-        self, key: Array, gain: Operator, projection: Projection, factors: Array
+    def quadratic_forms(
+        self, key: Array, gain: Operator, projection: Projection, rows: Matrix
     ) -> Array:
-        """`<U_i U_i^T, W>` for `(n, r, d)` factors: exactly in V, and by a fresh sketch outside."""
+        """`<z_i z_i^T, W>` for `(n, d)` rows: exactly in V, and by a fresh sketch outside."""
         gaussian = gaussian_block(key, projection.sketch, self.sketch)
-        return projection_inner_products(gain, projection, factors, gaussian, self.steps)
+        return projection_inner_products(gain, projection, rows, gaussian, self.steps)
 
     def certify(
         self, key: Array, gain: Operator, k: int | Array, projection: Projection, wanted: Array

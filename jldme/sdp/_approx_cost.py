@@ -1,5 +1,6 @@
 """ApproxCost: the least Ky Fan norm of a second moment, over weights within a budget."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 from jldme._config import DEFAULT, Config
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
+from jldme._internal.history import blank
 from jldme._internal.records import public_record
 from jldme._numerics import divide, usable_rows
 from jldme._status import Status, first_failure
@@ -32,6 +34,10 @@ class Cost:
         lower_bound: A bound on the optimum over weights of mass 1. It holds whatever was drawn.
         iterations: How many the solver used.
         status: 0, or a `Status` code. After `ITERATION_LIMIT`, `cost` may exceed the optimum.
+        history: `None`, unless it was asked for. Then it is `(max_iterations, 2)`: the best lower and
+            upper bound after each iteration, and then NaN. The upper one is the cost of the best weights
+            before they are scaled down by the tolerance. Where it is costly to prove, as on the
+            matrix-free path or in a search over lambda, it falls only now and then.
     """
 
     cost: Array
@@ -39,6 +45,7 @@ class Cost:
     lower_bound: Array
     iterations: Array
     status: Array
+    history: Array | None = None
 
 
 def approx_cost(
@@ -49,6 +56,7 @@ def approx_cost(
     rank: int | Array,
     *,
     tol: float | Array = 0.01,
+    history: bool = False,
     config: Config = DEFAULT,
 ) -> Cost:
     """Minimise the sum of the top `rank` eigenvalues of `sum_i w_i (x_i - nu)(x_i - nu)^T`.
@@ -63,7 +71,8 @@ def approx_cost(
         nu: `(d,)`, the probe.
         rank: A rank above d counts as d, where the cost is a trace.
         tol: The relative gap at which the solver stops.
-        config: The routes `"paper"` and `"printed"` search over lambda on a packing solver instead.
+        history: Whether to keep both bounds from every iteration.
+        config: The routes `"certified"` and `"printed"` search over lambda on a packing solver.
 
     Returns:
         A `Cost`, with `weights` of shape `(n,)`.
@@ -83,13 +92,19 @@ def approx_cost(
     static_rank = min(rank, X.shape[1]) if isinstance(rank, int) else None
     arguments = key, X, budget, nu.astype(X.dtype), static_rank or rank, tol
     result = in_one_program(
-        arguments, function=_approx_cost, static_rank=static_rank, config=config
+        arguments,
+        function=_approx_cost,
+        static_rank=static_rank,
+        history=bool(history),
+        config=config,
     )
     checks.raise_for_bad_input(result.status)
     return result
 
 
-def _approx_cost(arguments: tuple[Array, ...], *, static_rank: int | None, config: Config) -> Cost:
+def _approx_cost(
+    arguments: tuple[Array, ...], *, static_rank: int | None, history: bool, config: Config
+) -> Cost:
     key, X, budget, nu, rank, tol = arguments
     budget, enough = usable_budget(X, budget)
     tol, margin = jnp.asarray(tol, X.dtype), ROUNDING * jnp.finfo(X.dtype).eps
@@ -107,7 +122,9 @@ def _approx_cost(arguments: tuple[Array, ...], *, static_rank: int | None, confi
     found = solve(
         key,
         problem,
-        trace_bracket(problem),
+        replace(
+            trace_bracket(problem), history=blank(history, (config.max_iterations, 2), X.dtype)
+        ),
         tol=jnp.maximum(tol - 3 * margin, 0),
         max_iterations=config.max_iterations,
     )
@@ -118,12 +135,17 @@ def _approx_cost(arguments: tuple[Array, ...], *, static_rank: int | None, confi
     mass = found.weights.sum()
     wanted = jnp.where(upper > lower, divide(lower, upper), 1)
     shrink = jnp.clip(divide(1 - tol, mass), wanted, 1)
+
+    def unscaled(square: Array) -> Array:
+        return jnp.where(fine, jnp.square(jnp.sqrt(square) * centred.scale), jnp.nan)
+
     return Cost(
-        cost=jnp.where(fine, jnp.square(jnp.sqrt(shrink * upper) * centred.scale), jnp.nan),
+        cost=unscaled(shrink * upper),
         weights=jnp.where(fine, shrink * found.weights, jnp.nan),
-        lower_bound=jnp.where(fine, jnp.square(jnp.sqrt(lower) * centred.scale), jnp.nan),
+        lower_bound=unscaled(lower),
         iterations=found.iterations,
         status=first_failure(
             (~fine, status), (~(wanted * mass >= 1 - tol), Status.ITERATION_LIMIT)
         ),
+        history=None if found.history is None else unscaled(found.history),
     )

@@ -1,13 +1,14 @@
 """Rows as seen from a probe. No other origin or scale is safe when the majority is hostile."""
 
 import dataclasses
+from typing import Any
 
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal.records import record
-from jldme._numerics import as_scale, matmul, usable_rows
+from jldme._numerics import HORIZON, ImplicitMatrix, as_scale, matmul, total, usable_rows
 from jldme._weights import cheapest, quantile
 from jldme.linalg._kernel import Kernel
 from jldme.sdp._constraint import FactoredConstraint
@@ -23,14 +24,15 @@ class Centred:
     Attributes:
         origin: `(d,)`, the probe.
         scale: The half-width of the cube about it that holds unit weight.
-        rows: `(n, d)`; zero where a row has no budget or lies beyond the horizon.
+        rows: `(n, d)`; zero where a row has no budget or lies beyond the horizon. They are an array
+            unless they are shared with other probes.
         squares: `(n,)`, their squared lengths.
         budget: `(n,)`; zero beyond the horizon.
     """
 
     origin: Array
     scale: Array
-    rows: Array
+    rows: Any
     squares: Array
     budget: Array
 
@@ -71,6 +73,54 @@ def centre(X: Array, budget: Array, probe: Array) -> Centred:
     )
 
 
+@record
+class SharedRows:
+    """The `rows` `(x_i - origin) / scale`, from which probes near that origin take their products."""
+
+    origin: Array
+    scale: Array
+    rows: Array
+
+    @staticmethod
+    def about(X: Array, budget: Array, origin: Array, scale: Array) -> "SharedRows":
+        rows = jnp.where(budget[:, None] > 0, (X - origin[None]) * (1 / scale), 0)
+        return SharedRows(origin=origin, scale=scale, rows=jnp.clip(rows, -HORIZON, HORIZON))
+
+    def for_probe(self, centred: Centred) -> tuple[Centred, Array]:
+        """The same rows, known by their products; and the least cost that those products resolve."""
+        offset, ratio = (centred.origin - self.origin) / self.scale, self.scale / centred.scale
+        rows = _Shifted(self.rows, offset, jnp.where(centred.budget > 0, ratio, 0))
+        resolved = jnp.finfo(ratio.dtype).eps * jnp.square(ratio * offset).sum()
+        return dataclasses.replace(centred, rows=rows), resolved
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shifted(ImplicitMatrix):
+    """`factors[i] (rows[i] - offset)`. Under `vmap` over the offset, one product serves all members."""
+
+    rows: Array
+    offset: Array
+    factors: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[0], self.rows.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.rows.dtype
+
+    def matmul(self, block: Array) -> Array:
+        # With the long axis last, a batch's products lie side by side.
+        product = matmul(block.T, self.rows.T) - matmul(self.offset, block)[:, None]
+        return (product * self.factors[None]).T
+
+    def rmatmul(self, weights: Array) -> Array:
+        scaled = jnp.atleast_2d(weights) * self.factors[None]
+        product = matmul(scaled, self.rows) - jnp.outer(total(scaled), self.offset)
+        return product.reshape(*weights.shape[:-1], -1)
+
+
 @dataclasses.dataclass(frozen=True)
 class CostProblem:
     """The least Ky Fan `k`-norm of the `centred` rows' second moment, to be found by this `kernel`."""
@@ -95,12 +145,14 @@ class Bracket:
         upper: A bound on the Ky Fan cost of `weights`.
         lower: A bound on the cost of any weights.
         iterations: How many were used.
+        history: The lower and upper bound after each of those, or `None` if they are not kept.
     """
 
     weights: Array
     upper: Array
     lower: Array
     iterations: Array
+    history: Array | None = None
 
 
 def trace_bracket(problem: CostProblem, rough: bool = False) -> Bracket:

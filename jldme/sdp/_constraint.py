@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.records import choose, record
-from jldme._numerics import matmul
+from jldme._numerics import as_scale, matmul
+from jldme._weights import quantile
 from jldme.linalg._bounds import leading_sum
 from jldme.linalg._fantope import diagonal_projection, explicit
 from jldme.linalg._kernel import Kernel
@@ -68,16 +69,24 @@ class DiagonalConstraint:
             guess=guess,
         )
 
+    def completed(self, scores: Array) -> tuple[Array, Array]:
+        """The multiple of a W with these scores, and the diagonal of M, that cover at least cost."""
+        # This is the dual of a knapsack: the cheapest rows fill W's unit of room up to their caps.
+        room = jnp.minimum(scores / as_scale(self.entries), 1)
+        multiple = (1 + 4 * jnp.finfo(scores.dtype).eps) / as_scale(quantile(scores, room, 1.0))
+        return multiple, jnp.maximum(1 - multiple * scores, 0) / as_scale(self.entries)
+
 
 @dataclasses.dataclass(frozen=True)
 class FactoredConstraint:
     """`B_i = sum v v^T` over r vectors v for each index i, in the Ky Fan k-norm.
 
     `vectors` is `(n r, m)`, index by index, and `squares` are their squared lengths, as `(n, r)`. With a
-    third axis, XLA would keep a second copy of the rows.
+    third axis, XLA would keep a second copy of the rows. For a matrix-free kernel they may be an
+    `ImplicitMatrix`.
     """
 
-    vectors: Array
+    vectors: Any
     squares: Array
     k: int | Array
     kernel: Kernel
@@ -97,16 +106,17 @@ class FactoredConstraint:
         The key may be `None` if the kernel takes no Lanczos steps.
         """
         kernel, repeated = self.kernel, jnp.repeat(weights, self.squares.shape[1])
-        weighted = slice(None) if places is None else places
-        gain = second_moment(self.vectors[weighted], repeated, kernel.dense)
-        trace = matmul(repeated, self.squares.ravel()[weighted])
+        vectors, squares = (
+            x if places is None else x[places] for x in (self.vectors, self.squares.ravel())
+        )
+        gain, trace = second_moment(vectors, repeated, kernel.dense), matmul(repeated, squares)
         key, sketch_key = jax.random.split(key) if kernel.estimates else (key, None)
         projection, guess = kernel.project(key, gain, self.k, guess, trace)
         W = explicit(projection, self.k)
         coordinates, scores = self._coordinates_and_scores(W)
         if sketch_key is not None:
-            factors = self.vectors.reshape(*self.squares.shape, -1)
-            scores = kernel.inner_products(sketch_key, gain, projection, factors)
+            forms = kernel.quadratic_forms(sketch_key, gain, projection, self.vectors)
+            scores = forms.reshape(self.squares.shape).sum(-1)
         return Response(
             matrix=W,
             scores=scores,
@@ -151,30 +161,39 @@ class Certificates:
         upper: The value of a feasible covering pair, and so a bound on any packing.
         cover: That pair `(M, W)`, or `()` if it is not kept.
         iterations: How many were used.
+        history: The two values after each of those, or `None` if they are not kept.
     """
 
     weights: Array
     upper: Array
     cover: tuple
     iterations: Array
+    history: Array | None
 
     def improved(self, weights: Array, upper: Array, cover: tuple) -> "Certificates":
         """After one more iteration, which found these."""
+        weights = jnp.where(weights.sum() > self.weights.sum(), weights, self.weights)
+        least, iterations = jnp.fmin(upper, self.upper), self.iterations + 1
         return Certificates(
-            weights=jnp.where(weights.sum() > self.weights.sum(), weights, self.weights),
-            upper=jnp.fmin(upper, self.upper),
+            weights=weights,
+            upper=least,
             cover=choose(upper < self.upper, cover, self.cover),
-            iterations=self.iterations + 1,
+            iterations=iterations,
+            history=history.extended(self.history, iterations, weights.sum(), least),
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """A loop ends once the values are `enough`, or after `max_iterations`. It may `keep_cover`."""
+    """A loop ends once the values are `enough`, or after `max_iterations`.
+
+    It may `keep_cover`, and fill in a blank `history`.
+    """
 
     enough: Enough
     max_iterations: int | Array
     keep_cover: bool = False
+    history: Array | None = None
 
     def unmet(self, best: Certificates) -> Array:
         reached = self.enough(best.weights.sum(), best.upper)
@@ -185,9 +204,13 @@ class Goal:
         return self.enough(value, upper) | (iterations + 1 == self.max_iterations)
 
 
-def no_certificates(like: Array, cover: tuple) -> Certificates:
+def no_certificates(like: Array, cover: tuple, goal: Goal) -> Certificates:
     """Zero weights, and an infinite bound. `cover` only gives the pair its form."""
     upper = jnp.asarray(jnp.inf, like.dtype)
     return Certificates(
-        weights=jnp.zeros_like(like), upper=upper, cover=cover, iterations=jnp.int32(0)
+        weights=jnp.zeros_like(like),
+        upper=upper,
+        cover=cover,
+        iterations=jnp.int32(0),
+        history=goal.history,
     )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.records import choose, record
 from jldme._numerics import as_scale, divide, matmul
 from jldme._weights import UNIT, cheapest, compact, dual_bound, find_level
@@ -107,7 +107,10 @@ def solve_certified(
         wanted = (lower >= (1 - tol) * now.estimate) | (now.t == max_iterations)
         upper = now.bound(jax.random.fold_in(bound_key, now.t), wanted)
         weights, upper = choose(upper < last.upper, (now.trial, upper), (last.weights, last.upper))
-        bracket = Bracket(weights=weights, upper=upper, lower=lower, iterations=now.t)
+        bounds = history.extended(last.history, now.t, lower, upper)
+        bracket = Bracket(
+            weights=weights, upper=upper, lower=lower, iterations=now.t, history=bounds
+        )
 
         step = adapt(known.step, divide(now.move - known.move, jnp.sqrt(budget)))
         cost, going = jnp.maximum(now.estimate, lower), wide(bracket)

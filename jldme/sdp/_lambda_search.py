@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jldme._internal import loops
+from jldme._internal import history, loops
 from jldme._internal.records import choose, record
 from jldme._numerics import as_scale
 from jldme.sdp._centred import Bracket, CostProblem
@@ -74,11 +74,16 @@ def lambda_search(
         weights, level_reached = choose(
             packed, (weights / excess, level / excess), (known.weights, known.upper)
         )
+        lower = jnp.where(upper < 1, level / upper, known.lower)
+        iterations = known.iterations + found.iterations
+        # The bracket moves only in the last iteration of a solve.
+        bounds = history.extended(known.history, iterations - 1, known.lower, known.upper)
         narrower = Bracket(
             weights=weights,
             upper=level_reached,
-            lower=jnp.where(upper < 1, level / upper, known.lower),
-            iterations=known.iterations + found.iterations,
+            lower=lower,
+            iterations=iterations,
+            history=history.extended(bounds, iterations, lower, level_reached),
         )
         return _State(bracket=narrower, halvings=halvings + 1, stuck=~packed & (upper >= 1))
 

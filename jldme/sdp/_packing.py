@@ -14,6 +14,7 @@ from jax import Array
 from jldme._config import DEFAULT, Config
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
+from jldme._internal.history import blank
 from jldme._internal.records import public_record
 from jldme._status import Status, first_failure
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
@@ -37,6 +38,9 @@ class Packing:
         upper_bound: The value of a feasible covering pair. It holds whatever was drawn.
         iterations: How many the solver used.
         status: 0 if `upper_bound <= (1 + tol) * value`, else a `Status` code.
+        history: `None`, unless it was asked for. Then it is `(max_iterations, 2)`: the best value and
+            upper bound after each iteration, and then NaN. On the matrix-free path the value is proved
+            only near the end, and is 0 until then.
     """
 
     weights: Array
@@ -44,6 +48,7 @@ class Packing:
     upper_bound: Array
     iterations: Array
     status: Array
+    history: Array | None = None
 
 
 @public_record
@@ -60,6 +65,7 @@ class Decision:
         upper_bound: `Tr M + Tr W`. An unbounded instance has no covering pair, and this is infinite.
         iterations: How many the solver used.
         status: 0, or a `Status` code.
+        history: As in `Packing`.
     """
 
     is_packing: Array
@@ -70,14 +76,17 @@ class Decision:
     upper_bound: Array
     iterations: Array
     status: Array
+    history: Array | None = None
 
 
 def _solve(
     key: Array,
     instance: Instance,
     enough: Callable[[Array, Array], Array],
+    *,
     config: Config,
-    keep_cover: bool,
+    history: bool,
+    keep_cover: bool = False,
 ) -> tuple[Packing, tuple]:
     """Run the loop until `enough(value, upper bound)` holds at the instance's own scale."""
     margin = 1 + ROUNDING * jnp.finfo(instance.scale.dtype).eps
@@ -86,7 +95,8 @@ def _solve(
     def done(value: Array, upper: Array) -> Array:
         return enough(value / margin, upper * margin)
 
-    goal = Goal(done, jnp.where(fine, config.max_iterations, 0), keep_cover)
+    bounds = blank(history, (config.max_iterations, 2), instance.scale.dtype)
+    goal = Goal(done, jnp.where(fine, config.max_iterations, 0), keep_cover, bounds)
     if isinstance(instance.A, DiagonalConstraint):
         found = capped_packing(key, instance.A, instance.B, goal)
     else:
@@ -103,40 +113,63 @@ def _solve(
             (~fine, instance.status),
             (~done(found.weights.sum(), found.upper), Status.ITERATION_LIMIT),
         ),
+        history=None if found.history is None else found.history / instance.scale / instance.scale,
     )
     return packing, tuple(times(matrix, factor) for matrix in found.cover)
 
 
-def _optimise(key: Array, instance: Instance, tol: Array, config: Config) -> Packing:
-    return _solve(key, instance, lambda value, upper: upper <= (1 + tol) * value, config, False)[0]
+def _optimise(key: Array, instance: Instance, tol: Array, **settings: Any) -> Packing:
+    return _solve(key, instance, lambda value, upper: upper <= (1 + tol) * value, **settings)[0]
 
 
-def _decide(key: Array, instance: Instance, tol: Array, config: Config) -> Decision:
+def _decide(key: Array, instance: Instance, tol: Array, **settings: Any) -> Decision:
     one = jnp.square(instance.scale)
 
     def decided(value: Array, upper: Array) -> Array:
         # At the instance's scale both are finite and positive once an iteration has run.
         return (upper < jnp.inf) & ((value >= (1 - tol) * one) | (upper <= (1 + tol) * one))
 
-    packing, (M, W) = _solve(key, instance, decided, config, True)
+    packing, (M, W) = _solve(key, instance, decided, keep_cover=True, **settings)
     return Decision(is_packing=packing.value >= 1 - tol, M=M, W=W, **vars(packing))
 
 
 def _program(
-    key: Array, C: Array, D: Array, k: Array, tol: Array, *, form: Callable[..., T], **settings: Any
+    key: Array,
+    C: Array,
+    D: Array,
+    k: Array,
+    tol: Array,
+    *,
+    form: Callable[..., T],
+    static_k: int | None,
+    **settings: Any,
 ) -> T:
     tol = jnp.asarray(tol, D.dtype)
-    return form(key, normalise(C, D, k, tol, **settings), tol, settings["config"])
+    instance = normalise(C, D, k, tol, static_k=static_k, config=settings["config"])
+    return form(key, instance, tol, **settings)
 
 
 def _call(
-    key: Array, C: Any, D: Any, k: Any, *, form: Callable[..., T], tol: Any, config: Config
+    key: Array,
+    C: Any,
+    D: Any,
+    k: Any,
+    *,
+    form: Callable[..., T],
+    tol: Any,
+    history: Any,
+    config: Config,
 ) -> T:
     arguments = checks.as_key(key), *as_factors(C, D, k), checks.as_tolerance(tol)
     checks.check_config(config)
     static_k = arguments[3] if isinstance(arguments[3], int) else None
     return in_one_program(
-        *arguments, function=_program, form=form, static_k=static_k, config=config
+        *arguments,
+        function=_program,
+        form=form,
+        static_k=static_k,
+        history=bool(history),
+        config=config,
     )
 
 
@@ -147,6 +180,7 @@ def solve_packing(
     k: int | Array,
     *,
     tol: float | Array = 0.01,
+    history: bool = False,
     config: Config = DEFAULT,
 ) -> Packing:
     """Maximise `sum(w)` such that `sum_i w_i A_i <= I` and `|sum_i w_i B_i|_k <= k`.
@@ -158,6 +192,7 @@ def solve_packing(
         D: `(n, m, s)`, with `B_i = D[i] @ D[i].T`.
         k: How many eigenvalues the Ky Fan norm adds up, from 1 to m.
         tol: The relative gap at which the solver stops.
+        history: Whether to keep both bounds from every iteration.
         config: Its `dense_limit` and `max_iterations` apply.
 
     Returns:
@@ -168,7 +203,7 @@ def solve_packing(
         >>> round(float(jldme.sdp.solve_packing(jax.random.key(0), C, D, k=1).upper_bound), 1)
         0.8
     """
-    return _call(key, C, D, k, form=_optimise, tol=tol, config=config)
+    return _call(key, C, D, k, form=_optimise, tol=tol, history=history, config=config)
 
 
 def packing_covering_decision(
@@ -178,6 +213,7 @@ def packing_covering_decision(
     k: int | Array,
     *,
     tol: float | Array = 0.01,
+    history: bool = False,
     config: Config = DEFAULT,
 ) -> Decision:
     """Find packing weights of sum at least `1 - tol`, or a covering pair of trace at most `1 + tol`.
@@ -186,7 +222,7 @@ def packing_covering_decision(
     the optimum is not near 1.
 
     Args:
-        key, C, D, k, tol, config: As for `solve_packing`.
+        key, C, D, k, tol, history, config: As for `solve_packing`.
 
     Returns:
         A `Decision`, with `weights` of shape `(n,)`, an `(l, l)` matrix M and an `(m, m)` matrix W.
@@ -196,4 +232,4 @@ def packing_covering_decision(
         >>> bool(jldme.sdp.packing_covering_decision(jax.random.key(0), C, D, k=1).is_packing)
         False
     """
-    return _call(key, C, D, k, form=_decide, tol=tol, config=config)
+    return _call(key, C, D, k, form=_decide, tol=tol, history=history, config=config)

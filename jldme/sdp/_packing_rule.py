@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jldme._internal.records import record
 from jldme._numerics import as_scale, divide, matmul
-from jldme._weights import find_level, quantile
+from jldme._weights import find_level
 from jldme.linalg._matrices import DiagonalMatrix, FactoredMatrix, times
 from jldme.sdp._constraint import (
     Certificates,
@@ -38,14 +38,6 @@ class _Known:
     W: FactoredMatrix | None
     scores: Array
     step: Step
-
-
-def _completed(entries: Array, scores: Array) -> tuple[Array, Array]:
-    """The multiple of a W with these scores, and the diagonal of M, that cover at least cost."""
-    # This is the dual of a knapsack: the cheapest rows fill W's unit of room up to their caps.
-    room = jnp.minimum(scores / as_scale(entries), 1)
-    multiple = (1 + 4 * jnp.finfo(scores.dtype).eps) / as_scale(quantile(scores, room, 1.0))
-    return multiple, jnp.maximum(1 - multiple * scores, 0) / as_scale(entries)
 
 
 def _move(weights: Array, caps: Array, scores: Array, room: Array, size: Array) -> Array:
@@ -92,7 +84,7 @@ def capped_packing(
         if known.W is not None:
             W = blend_matrices(known.W, now.response.matrix, t, side.k)
             average, trace = side.scores(W), W.trace()
-        multiple, diagonal = _completed(entries, average / trace)
+        multiple, diagonal = A.completed(average / trace)
         upper = multiple + diagonal.sum()
         pair = () if W is None else (DiagonalMatrix(diagonal=diagonal), times(W, multiple / trace))
 
@@ -110,7 +102,7 @@ def capped_packing(
         return reply(_Known(best=best, W=W, scores=average, step=step), move, load)
 
     zeros, W = jnp.zeros_like(first), side.zero_matrix() if goal.keep_cover else None
-    best = no_certificates(first, () if W is None else (DiagonalMatrix(diagonal=zeros), W))
+    best = no_certificates(first, () if W is None else (DiagonalMatrix(diagonal=zeros), W), goal)
     known = _Known(best=best, W=W, scores=zeros, step=first_step(first))
     opening = reply(known, first, jnp.minimum(matmul(first, traces) / k, 1))
     return saddle_point(side, rule, opening, guess=side.first_guess(guess_key), key=game_key).best

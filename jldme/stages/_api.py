@@ -16,6 +16,7 @@ from jldme._entries import Entries
 from jldme._inputs import checks
 from jldme._refinement import merge as without_sample
 from jldme._refinement.shortlist import Shortlist
+from jldme._search.duration import warn_if_slow
 from jldme._search.plan import Plan, make_plan
 from jldme._search.sample import SearchSample
 from jldme._sharing import resized, shared
@@ -104,6 +105,7 @@ def search(key: Array, sample: SearchSample) -> Entries:
         True
     """
     _check(sample)
+    warn_if_slow(sample.plan, sample.rows)
     return _run(_decoding.search, sample, inputs=(checks.as_key(key),))
 
 

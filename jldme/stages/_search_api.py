@@ -20,6 +20,7 @@ from jldme._internal.records import public_record
 from jldme._numerics import weighted_mean
 from jldme._search import paper
 from jldme._search.cores import summarise
+from jldme._search.duration import warn_if_slow
 from jldme._search.parts import Problem
 from jldme._search.plan import Plan, make_plan
 from jldme._search.routes import Setup, parts_for, set_up
@@ -83,6 +84,8 @@ def _call(
         stage is _loop and not plan.own_parts and scalars and budget * alpha * len(X) >= 2 * SLACK
     )
     plan = dataclasses.replace(plan, even=bool(even))
+    if stage is not _start:
+        warn_if_slow(plan, X, None if stage is _loop else 1)
     arguments = key, X, checks.as_budget(budget, X), as_working(alpha, X)
     result, status = in_one_program(
         *arguments, function=_program, lockstep=plan.lockstep, stage=stage, plan=plan

@@ -1,0 +1,77 @@
+"""The paper's claims as pictures. Draws descents.png and claims.png."""
+
+import functools
+import os
+import time
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jldme
+from jldme import Config, stages
+from jldme.datasets import contaminated
+from jldme.plot import plot_history
+
+ALPHAS, ATTACKS = (0.05, 0.1, 0.2, 0.4), ("camouflage", "inner_shell", "line", "light_decoys")
+SHAPES = ((400, 32), (1600, 32), (3200, 64), (12_800, 64))[: int(os.environ.get("SHOWN", 4))]
+key = jax.random.key(0)
+
+# 1 and 2. The costs of each descent, and the honest budget after each round.
+data = contaminated(0, n=1000, d=40, alpha=0.2, attack="light_decoys")
+history = stages.history(key, data.X, data.alpha, config=Config(route="certified"))
+plot_history(history, data.inlier)[0].figure.savefig("descents.png", dpi=90)
+
+figure, (solver, error, speed) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+
+# 3. The gap between the two bounds on one cost.
+gaps = {}
+for rank in (2, 10):
+    cost = jldme.approx_cost(key, data.X, 0.01, data.mean, rank, tol=0.001, history=True)
+    lower, upper = cost.history[: cost.iterations].T
+    gaps[rank] = 1 - lower / upper
+    solver.loglog(1 + np.arange(cost.iterations), gaps[rank], label=f"rank {rank}")
+solver.set(xlabel="iteration", ylabel="1 - lower bound / upper bound", title="ApproxCost")
+
+
+# 4. The worst error over some attacks, of the search's best core and of the list.
+@jax.jit
+def cores_and_list(X, alpha):
+    cores = stages.history(key, X, alpha, min_alpha=ALPHAS[0]).means
+    return cores, jldme.output_list(key, X, alpha, min_alpha=ALPHAS[0]).means
+
+
+def errors_of(alpha, attack):
+    data = contaminated(1, n=4000, d=32, alpha=alpha, attack=attack)
+    return [data.error(x[np.isfinite(x[:, 0])]) for x in cores_and_list(data.X, alpha)]
+
+
+errors = np.array([[errors_of(alpha, attack) for attack in ATTACKS] for alpha in ALPHAS]).max(1)
+error.loglog(ALPHAS, np.power(ALPHAS, -0.5), "k:", label="1 / sqrt(alpha)")
+error.loglog(ALPHAS, errors, "o-", label=["the best core", "the list"])
+error.set(xlabel="alpha", ylabel="error / sigma", title="The worst of four attacks")
+error.set_xticks(ALPHAS, map(str, ALPHAS))
+error.minorticks_off()
+
+
+# 5. The time of a warm call.
+def seconds(route, n, d):
+    X = contaminated(2, n, d, alpha=0.5).X
+    call = functools.partial(jldme.output_list, key, X, 0.5, config=Config(route=route))
+    call()
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+sizes = np.prod(SHAPES, axis=1)
+for route in ("printed", "certified", "fast"):
+    times = [seconds(route, *shape) for shape in SHAPES]
+    speed.loglog(sizes, times, "o-", label=route)
+    print(route, ", ".join(f"{x:.3f} s" for x in times))
+speed.loglog(sizes, sizes / sizes[0] / 5, "k:", label="linear")
+speed.set(xlabel="n d", ylabel="seconds", title="The three routes, at alpha 0.5")
+
+for ax in (solver, error, speed):
+    ax.legend()
+figure.savefig("claims.png", dpi=90)

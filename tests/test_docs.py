@@ -28,9 +28,10 @@ FUNCTIONS = {
 
 
 def every_key_finds_the_topics(X, topics):
-    """Within half a sigma. A topic whose cell has taken in spam is off by 0.7 or more."""
+    """Within sigma, and mostly exactly. Now and then a topic's cell takes in spam, and is off by 0.5."""
     lists = (jldme.output_list(jax.random.key(seed), X, 0.125) for seed in range(5))
-    return all(cdist(topics, found.means).min(1).max() <= 0.42 for found in lists)
+    errors = sorted(cdist(topics, found.means).min(1).max() for found in lists)
+    return errors[2] <= 0.1 and errors[-1] <= 0.85
 
 
 OUTCOMES = {

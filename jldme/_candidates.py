@@ -49,7 +49,7 @@ def pack(
     """Sort the entries that have weight, and pad the list."""
     present = (weight > 0) & (status == Status.SUCCESS)
     size = present.sum(dtype=jnp.int32)
-    valid = jnp.arange(len(weight)) < size
+    valid = jnp.arange(len(weight), dtype=jnp.int32) < size
     order = jnp.argsort(
         jnp.where(present, jnp.minimum(spread, jnp.finfo(spread.dtype).max), jnp.inf)
     )

@@ -52,7 +52,8 @@ _MESSAGES = {
         "Some index has C_i = 0 and D_i = 0, so its weight can grow without limit. Drop or bound it."
     ),
     Status.ITERATION_LIMIT: (
-        "The solver stopped before the gap reached tol. Its weights and bounds are still valid."
+        "The solver reached its iteration limit before its gap reached tol. Its weights and bounds are"
+        " still valid."
         " Loosen tol, or raise max_iterations or dense_limit in Config. For robust_mean or sparse"
         " rows, whose filter was cut short, try another key."
     ),

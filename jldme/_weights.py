@@ -188,7 +188,7 @@ def draw_up_to(budget: Array, offsets: Array, units: int) -> tuple[Array, Array]
     counts, largest = _as_counts(budget)
     spacing = jnp.maximum(total(counts), units / largest) / len(offsets)
     index, drawn = spaced_sample(counts, offsets, spacing)
-    return jnp.where(drawn, index, budget.argmax()).astype(jnp.int32), drawn
+    return jnp.where(drawn, index, budget.argmax().astype(jnp.int32)), drawn
 
 
 def draw(budget: Array, offsets: Array) -> Array:
@@ -202,7 +202,7 @@ def compact(offset: Array, weights: Array, count: int) -> tuple[Array, Array]:
     A share of at least 1/count is kept as it is.
     """
     if count >= len(weights):
-        return jnp.arange(len(weights)), weights
+        return jnp.arange(len(weights), dtype=jnp.int32), weights
     chance = jnp.minimum(weights * divide(count, weights.sum()), 1)
     index, real = spaced_sample(chance, jnp.full(count, offset))
     return index, jnp.where(real, jnp.maximum(weights[index], weights.sum() / count), 0)

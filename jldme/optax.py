@@ -16,6 +16,7 @@ from jldme._driver.placement import on_device
 from jldme._driver.transforms import in_one_program
 from jldme._inputs import checks
 from jldme._inputs.trees import Layout, flatten
+from jldme._internal.messages import warn
 from jldme._rows.dense import Dense
 
 try:
@@ -24,6 +25,15 @@ except ImportError as error:
     raise ImportError("jldme.optax needs optax. Install the 'optax' extra.") from error
 
 __all__ = ["RobustAggregateState", "SharesState", "robust_aggregate"]
+
+# These wrappers need an update to have the shape of its gradient.
+_SAME_SHAPES = "MultiSteps", "apply_if_finite"
+_AFTER = (
+    "MultiSteps, apply_if_finite, masked and partition belong after it, as in"
+    " optax.chain(robust_aggregate(...), optax.apply_if_finite(optax.adam(0.001), 5))."
+)
+# These keywords are for the later links of a chain, which do not pass them on to `value_fn`.
+_FOR_LINE_SEARCHES = frozenset({"value", "grad"})
 
 
 class RobustAggregateState(NamedTuple):
@@ -68,6 +78,8 @@ def robust_aggregate(
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the gradients of many workers into one. It goes first in an `optax.chain`.
 
+    Wrappers such as `MultiSteps`, `apply_if_finite`, `masked` and `partition` go around the later links.
+
     With an honest majority the result is their `robust_mean`. Otherwise it is the entry of their list
     that agrees best with clean data, which `update` must be given in one or both of two ways:
 
@@ -92,7 +104,8 @@ def robust_aggregate(
 
     Returns:
         A transformation. Its `update` takes leaves of shapes `(workers, ...)`, and returns them
-        without that axis, in their own types. Leaves that are not floats come back as zeros.
+        without that axis, in their own types. Leaves that are not floats come back as zeros, and
+        those that are `None` stay so.
 
     Example:
         >>> data = jldme.datasets.contaminated(0, n=2000, d=16, alpha=0.8)
@@ -102,8 +115,8 @@ def robust_aggregate(
         (True, False)
     """
     if checks.is_traced(alpha):
-        raise TypeError("alpha chooses the method, so it cannot be traced. Pass a Python number.")
-    key, alpha = checks.as_key(key), checks.as_alpha(alpha, None)[1]
+        raise TypeError(f"alpha chooses the method, so it cannot be traced. {checks.STATIC}")
+    key, alpha = checks.as_key(key), checks.as_alpha(checks.from_below(alpha), None)[1]
     workers = None if workers is None else checks.as_static_count(workers, "workers")
     checks.check_config(config)
 
@@ -130,11 +143,13 @@ def robust_aggregate(
         if weights is not None and value_fn is not None:
             extra["weights"] = weights
             weights = None if "weights" in inspect.signature(value_fn).parameters else weights
-        rows, layout = _as_rows(updates, params, alpha, weights)
+        _check_not_wrapped(updates)
+        rows, layout = _as_rows(updates, _where_updated(params, updates), alpha, weights)
+        trusted = _where_updated(trusted, updates)
         _check_workers(state, workers, len(rows))
         clean = [] if trusted is None else [flatten(trusted, "trusted", like=layout)[0]]
         if value_fn is not None:
-            own = _with_axis(_gradient(value_fn, params, extra))
+            own = _with_axis(_gradient(value_fn, params, updates, extra))
             clean.append(flatten(own, "the gradient of value_fn", like=layout)[0])
         rows = on_device(rows)
         weights = checks.as_weights_for(checks.as_weights(weights), rows)
@@ -152,8 +167,45 @@ def _with_axis(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
+def _check_not_wrapped(updates: Any) -> None:
+    """Some wrappers fail only once `update` has returned, so they are looked for among its callers."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        caller = frame.f_code.co_qualname.split(".")[0]
+        if caller in _SAME_SHAPES and frame.f_globals.get("__name__", "").startswith("optax."):
+            raise ValueError(
+                f"{caller} cannot wrap robust_aggregate, which drops an axis. {_AFTER}"
+            )
+    nodes = jax.tree.leaves(updates, is_leaf=lambda x: isinstance(x, optax.MaskedNode))
+    if any(isinstance(node, optax.MaskedNode) for node in nodes):
+        warn(
+            "robust_aggregate is inside masked or partition. Unless the other leaves have an aggregator"
+            f" too, they keep their axis of workers, and apply_updates makes them grow. {_AFTER}"
+        )
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _where_updated(tree: Any, updates: Any) -> Any:
+    """The tree without the parts whose update is `None`. One that does not fit is left to be refused."""
+    try:
+        return jax.tree.map(
+            lambda own, x: None if own is None else x, updates, tree, is_leaf=_is_none
+        )
+    except (TypeError, ValueError):
+        return tree
+
+
 def _as_rows(updates: Any, params: Any, alpha: float, weights: Any) -> tuple[Any, Layout]:
     """The parameters, if they are given, tell a forgotten axis of workers from a real one."""
+    shapes = [np.shape(leaf)[1:] if np.ndim(leaf) else None for leaf in jax.tree.leaves(updates)]
+    if params is not None and list(map(np.shape, jax.tree.leaves(params))) != shapes:
+        raise ValueError(
+            "updates must be a tree like params, with a leading axis of workers on every leaf."
+            f" Compute the gradients by jax.vmap, and put robust_aggregate first in a chain. {_AFTER}"
+        )
     rows, layout = flatten(
         updates, "updates", alpha=alpha if params is None else None, weights=weights
     )
@@ -161,11 +213,6 @@ def _as_rows(updates: Any, params: Any, alpha: float, weights: Any) -> tuple[Any
         jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) for x in layout.data(updates)
     ):
         raise TypeError("updates must be a tree of float arrays. Pass the workers' gradients.")
-    if params is not None and tuple(map(np.shape, jax.tree.leaves(params))) != layout.shapes:
-        raise ValueError(
-            "updates must be a tree like params, with a leading axis of workers on every leaf."
-            " Compute the gradients with jax.vmap, and put robust_aggregate first in the chain."
-        )
     return rows, layout
 
 
@@ -182,13 +229,25 @@ def _check_workers(state: _State, workers: int | None, count: int) -> None:
         )
 
 
-def _gradient(value_fn: Callable[..., Any], params: Any, extra: dict[str, Any]) -> Any:
+def _gradient(
+    value_fn: Callable[..., Any], params: Any, updates: Any, extra: dict[str, Any]
+) -> Any:
+    """With respect to the parameters that have an update. The others need not even be arrays."""
     if params is None:
         raise ValueError("value_fn needs the parameters. Pass params to update.")
     named = list(inspect.signature(value_fn).parameters.values())[1:]
-    takes_all = any(p.kind == p.VAR_KEYWORD for p in named)
-    keywords = {k: v for k, v in extra.items() if takes_all or k in {p.name for p in named}}
-    return jax.grad(lambda params: value_fn(params, **keywords), allow_int=True)(params)
+    wanted = {p.name for p in named}
+    if any(p.kind == p.VAR_KEYWORD for p in named):
+        wanted |= set(extra) - _FOR_LINE_SEARCHES
+    keywords = {name: x for name, x in extra.items() if name in wanted}
+
+    def loss(free: Any) -> Any:
+        whole = jax.tree.map(
+            lambda x, kept: kept if x is None else x, free, params, is_leaf=_is_none
+        )
+        return value_fn(whole, **keywords)
+
+    return jax.grad(loss, allow_int=True)(_where_updated(params, updates))
 
 
 def _like_one_worker(step: Array, updates: Any, layout: Layout) -> Any:

@@ -13,8 +13,8 @@ from jldme._driver.placement import on_device
 from jldme._driver.programs import compiled
 from jldme._driver.streamed import dense_rows
 from jldme._inputs import checks
-from jldme._inputs.containers import missing_as_nan
-from jldme._inputs.sparse import from_sparse, is_sparse
+from jldme._inputs.containers import check_holds_numbers, missing_as_nan
+from jldme._inputs.sparse import Densified, as_csr, checked_sparse, from_sparse, is_sparse
 from jldme._inputs.stores import Stored
 from jldme._inputs.weights import check_count
 from jldme._rows.sparse import Sparse
@@ -100,21 +100,21 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return len(self.cluster_centers_)
 
     def _rows(self, X: Any, least: int, reset: bool) -> Any:
-        # scikit-learn would read a store whole, and does not know JAX's narrow floats.
-        if is_sparse(X) and not hasattr(X, "tocsr"):
-            rows = X
-        elif Stored.fits(X) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
-            rows = checks.as_array(X, "X")
-        else:
+        check_holds_numbers(X, "X")
+        rows = checked_sparse(X, "X", checks.as_alpha(self.alpha, None)[1], queries=not reset)
+        # scikit-learn would read a store whole, and does not know JAX's narrow floats or sparse rows.
+        if isinstance(rows, Stored) or getattr(getattr(X, "dtype", None), "kind", "") == "V":
+            rows = rows if is_sparse(rows) else checks.as_array(rows, "X")
+        elif hasattr(rows, "tocsr") or not is_sparse(rows):
             rows = check_array(
-                missing_as_nan(X),
+                missing_as_nan(rows),
                 accept_sparse="csr",
                 ensure_all_finite=False,
                 ensure_min_samples=least,
                 estimator=self,
             )
         # The columns' names are read off the original.
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        validate_data(self, X if hasattr(X, "shape") else rows, reset=reset, skip_check_array=True)
         return rows
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "ListDecoder":
@@ -149,12 +149,19 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
     def transform(self, X: Any) -> np.ndarray:
         """The `(m, clusters)` distances from the `(m, d)` rows X to the centres."""
         check_is_fitted(self)
-        X = from_sparse(self._rows(X, 1, reset=False), "X", self.alpha, queries=True)
-        if isinstance(X, Sparse):
-            distances = _distances(X, on_device(self.cluster_centers_, X.dtype))
-            return np.where(jax.device_get(X.usable)[:, None], np.asarray(distances, float), np.nan)
-        # Dense rows are measured on the host, in float64 whatever JAX's mode.
-        X = jax.device_get(X)
+        given = self._rows(X, 1, reset=False)
+        X = from_sparse(given, "X", self.alpha, queries=True)
+        if not isinstance(X, Sparse):
+            return self._dense_distances(jax.device_get(X))
+        distances = np.array(_distances(X, on_device(self.cluster_centers_, X.dtype)), float)
+        unusable = np.flatnonzero(~jax.device_get(X.usable))
+        if len(unusable):
+            rows = as_csr(given)[unusable]
+            distances[unusable] = self._dense_distances(Densified(rows, rows.dtype))
+        return distances
+
+    def _dense_distances(self, X: Any) -> np.ndarray:
+        """On the host, and in float64 whatever JAX's mode."""
         blocks = (X[places].astype(np.float64) for places in cut(dense_rows(X)).places(len(X)))
         return np.vstack([cdist(rows, self.cluster_centers_) for rows in blocks])
 

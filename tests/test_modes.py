@@ -119,6 +119,17 @@ def test_strict_modes_serialisation_and_shard_map(call, key, X):
     )
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["list in the span", "spectral list", "certificate", "one mean", "tree", "planted", "kernels"],
+)
+@pytest.mark.slow
+def test_strict_promotion_in_64_bit_mode(name):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
+        result = jax.eval_shape(CALLS[name], jax.random.key(0), jnp.zeros((N, D)))
+    assert jax.tree.leaves(result)
+
+
 @pytest.mark.slow
 def test_the_modes_leave_the_answer_as_it_is(key, X):
     program = jax.jit(listed)

@@ -4,7 +4,6 @@ A planted vertex's row of the adjacency matrix has mean a/n on the set and b/n o
 can be read off the honest mean.
 """
 
-import sys
 from typing import Any
 
 import jax
@@ -18,12 +17,10 @@ from jldme._driver.placement import as_working
 from jldme._driver.programs import compiled
 from jldme._driver.transforms import in_one_program, launch
 from jldme._inputs import checks
-from jldme._inputs.sparse import from_sparse
-from jldme._inputs.stores import Stored
+from jldme._inputs.graphs import as_adjacency
 from jldme._internal import loops
 from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
-from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
 from jldme._search.duration import warn_if_slow
 from jldme._search.plan import make_plan
@@ -49,28 +46,6 @@ class PlantedSets:
     size: Array
     valid: Array
     status: Array
-
-
-def _from_networkx(graph: Any) -> Any:
-    """Vertices keep the graph's order. Weights and parallel edges count for nothing."""
-    if not len(graph):
-        raise ValueError("adjacency is a graph without vertices. Pass one that has some.")
-    return sys.modules["networkx"].to_scipy_sparse_array(graph, weight=None) > 0
-
-
-def _as_adjacency(adjacency: Any, alpha: float) -> DeviceRows:
-    if isinstance(adjacency, getattr(sys.modules.get("networkx"), "Graph", ())):
-        adjacency = _from_networkx(adjacency)
-    adjacency = from_sparse(adjacency, "adjacency", alpha)
-    if not isinstance(adjacency, DeviceRows):
-        whole = adjacency[:] if isinstance(adjacency, Stored) else adjacency
-        whole = whole.todense() if hasattr(whole, "todense") else whole
-        adjacency = Dense(values=checks.as_floats(whole, "adjacency", ("n", "n")))
-    if adjacency.shape[0] != adjacency.shape[1]:
-        raise ValueError(
-            f"adjacency must be square, not {adjacency.shape}. Turn an edge list into a matrix."
-        )
-    return adjacency
 
 
 def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
@@ -108,8 +83,9 @@ def planted_partition(
 
     Args:
         key: A PRNG key.
-        adjacency: `(n, n)`, dense or sparse, with `adjacency[u, v]` for an edge from u to v. Or a
-            networkx graph, whose vertices keep their order and whose weights are ignored.
+        adjacency: `(n, n)`, dense or sparse, with a nonzero `adjacency[u, v]` for an edge from u to v.
+            Or a networkx graph, whose vertices keep their order. In every form, weights and repeated
+            edges count for nothing. A DataFrame's columns are matched to its index by label.
         alpha: A lower bound on the planted fraction of the vertices.
         a: Either larger or smaller than b. Without the two, both are estimated for every entry.
         b: See a.
@@ -127,7 +103,7 @@ def planted_partition(
     """
     key = checks.as_key(key)
     alpha, floor = checks.as_alpha(alpha, min_alpha)
-    adjacency = _as_adjacency(adjacency, floor)
+    adjacency = as_adjacency(adjacency, floor)
     n = len(adjacency)
     checks.check_config(config)
     plan, rates = make_plan(config, alpha, floor, n), _as_rates(a, b, n)
@@ -214,7 +190,7 @@ def _planted_sets(
     )
     new &= jnp.logical_not(bad_rates)
     size = new.sum(dtype=jnp.int32)
-    valid, order = jnp.arange(len(new)) < size, jnp.argsort(~new)
+    valid, order = jnp.arange(len(new), dtype=jnp.int32) < size, jnp.argsort(~new)
     return PlantedSets(
         sets=sets[jnp.where(valid, order, order[0])] & (size > 0),
         size=size,

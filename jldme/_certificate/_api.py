@@ -45,14 +45,16 @@ def _as_listed(found: Any, means: Array) -> Listed:
     return Listed(means=means, valid=found.valid, size=found.size)
 
 
-def _as_sigma(sigma: Any) -> float | Array:
+def _as_sigma(sigma: Any, dtype: Any) -> float | Array:
+    """Within the range of the working type. A radius for a larger sigma holds for a smaller one."""
     sigma = checks.as_scalar(sigma, "sigma")
     if not checks.is_traced(sigma) and not 0 < sigma < math.inf:
         raise ValueError(
             f"sigma must be positive and finite, not {sigma:g}. Pass a bound on the honest rows'"
             " standard deviation in any direction."
         )
-    return sigma
+    info = np.finfo(dtype)
+    return sigma if checks.is_traced(sigma) else min(max(sigma, float(info.tiny)), float(info.max))
 
 
 def _as_failure(failure: Any) -> float:
@@ -114,8 +116,8 @@ def certify(
         True
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, weights=weights)
-    means, sigma, failure = _as_means(found, X.shape[1]), _as_sigma(sigma), _as_failure(failure)
-    dtype = working_dtype(X.dtype)
+    means, dtype = _as_means(found, X.shape[1]), working_dtype(X.dtype)
+    sigma, failure = _as_sigma(sigma, dtype), _as_failure(failure)
     if references is not None:
         hits = checks.as_static_count(references, "references", _FEWEST_REFERENCES)
         references = math.ceil(hits * max(math.log(failure, FAILURE), 1) * units(floor) / 2)

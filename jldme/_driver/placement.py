@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jldme._driver.memory import check_rows_fit
+
 
 def is_wide(dtype: Any) -> bool:
     """Whether float32 has too few digits for this type."""
@@ -29,6 +31,7 @@ def on_device(array: Any, dtype: Any = None) -> Array:
     dtype = dtype or working_dtype(array.dtype)
     if isinstance(array, Array):
         return array.astype(dtype)
+    check_rows_fit(array.shape, np.dtype(dtype))
     with np.errstate(over="ignore"):
         return jax.device_put(np.asarray(array[:] if array.ndim else array, dtype))
 

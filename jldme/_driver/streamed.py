@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jldme._driver.memory import check_rows_fit
 from jldme._driver.padding import padded_size
 from jldme._driver.placement import on_device, place_of
 from jldme._driver.programs import compiled, is_abstract, is_direct
@@ -62,6 +63,7 @@ class Streamed(Rows):
 
     def _read(self, places: Any, dtype: Any) -> Any:
         X, shape = self.values, (len(places), self.shape[1])
+        check_rows_fit(shape, np.dtype(dtype))
         if is_abstract(X):
             return jax.ShapeDtypeStruct(shape, dtype)
         if isinstance(X, Array):

@@ -16,13 +16,14 @@ from jax import Array
 
 from jldme._alpha import LARGEST_ALPHA, SLACK
 from jldme._config import Config
+from jldme._driver.memory import check_rows_fit
 from jldme._driver.placement import is_wide, on_device, out_of_host_memory, working_dtype
 from jldme._driver.streamed import dense_rows, with_weights
 from jldme._inputs import weights as row_weights
 from jldme._inputs.containers import check_real, host_array, not_rectangular
 from jldme._inputs.resolution import check_range, check_resolution
 from jldme._inputs.sparse import from_sparse
-from jldme._inputs.stores import Stored
+from jldme._inputs.stores import Stored, StoredSparse, opened
 from jldme._internal.messages import warn
 from jldme._rows.blocks import MOST_ROWS
 from jldme._rows.interface import Rows
@@ -34,8 +35,11 @@ SMALLEST_ALPHA = 1e-4
 _SLOW_ALPHA = 5e-4
 # The floor for a traced alpha that comes without `min_alpha`.
 DEFAULT_FLOOR = 0.05
+STATIC = "Add it to static_argnames, or for optax.inject_hyperparams to static_args."
 # These tell of the problem and not of a wrong argument, so they are never raised.
-_FINDINGS = Status.SUCCESS, Status.UNBOUNDED, Status.ITERATION_LIMIT, Status.NO_PLAUSIBLE_SET
+_FINDINGS = Status.SUCCESS, Status.UNBOUNDED, Status.NO_PLAUSIBLE_SET
+# These leave a result that is in doubt, and earn a warning.
+_DOUBTS = Status.ITERATION_LIMIT, Status.BLURRED
 
 
 def is_traced(value: Any) -> bool:
@@ -118,7 +122,9 @@ def as_floats(value: Any, name: str, axes: tuple[str, ...]) -> Array:
     """A real array with the named axes, none empty, in float32 or in float64 if JAX allows it."""
     array = _as_real(value, name, axes)
     if is_narrowed(array):
-        check_range(jax.device_get(array), name)
+        check_rows_fit(array.shape, array.dtype)
+        array = jax.device_get(array[:] if isinstance(array, Stored) else array)
+        check_range(array, name)
     return on_device(array)
 
 
@@ -131,7 +137,10 @@ def count_axes(value: Any) -> int | None:
 
 def as_array(X: Any, name: str) -> Any:
     """Dense `(n, d)` rows, as an array or a store. They are neither copied nor cast."""
-    X = _as_real(Stored(X) if Stored.fits(X) else X, name, ("rows", "columns"))
+    X = opened(X, name)
+    if isinstance(X, StoredSparse):
+        raise TypeError(f"{name} must be dense here, but its slices are sparse. Pass a dense part.")
+    X = _as_real(X, name, ("rows", "columns"))
     if len(X) > MOST_ROWS:
         raise ValueError(
             f"{name} has {len(X):,} rows, and the limit is {MOST_ROWS:,}. Pass a part."
@@ -225,6 +234,22 @@ def as_alpha(alpha: Any, min_alpha: Any) -> tuple[float | Array, float]:
     return alpha, DEFAULT_FLOOR if floor is None else float(floor)
 
 
+def from_below(alpha: Any) -> Any:
+    """An alpha in 16 bits or fewer may have been rounded up. This is the least that it can stand for.
+
+    One mean has no slack for that: 0.8 in bfloat16 is 0.80078, which is nine rows of ten.
+    """
+    dtype = getattr(alpha, "dtype", None)
+    if dtype is None or not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize > 2:
+        return alpha
+    wide = (
+        alpha.astype(np.float32)
+        if is_traced(alpha)
+        else np.asarray(jax.device_get(alpha), np.float32)
+    )
+    return wide * np.float32(1 - float(jnp.finfo(dtype).eps) / 2)
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int | Array:
     """A Python integer, unless the value is traced."""
     number = as_scalar(value, name)
@@ -238,7 +263,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int | Array:
 def as_static_count(value: Any, name: str, least: int = 1) -> int:
     count = as_count(value, name, least)
     if not isinstance(count, int):
-        raise TypeError(f"{name} sets shapes, so it cannot be traced. Add it to static_argnames.")
+        raise TypeError(f"{name} sets shapes, so it cannot be traced. {STATIC}")
     return count
 
 
@@ -318,7 +343,13 @@ def raise_for_bad_input(status: Array) -> None:
     """Raise what the compiled program found wrong with concrete arguments."""
     if not is_traced(status):
         code = Status(int(jax.device_get(status)))
-        if code == Status.BLURRED:
+        if code in _DOUBTS:
             warn(code.message)
+        elif code == Status.BAD_INPUT:
+            # The host has checked the arguments as they were passed.
+            raise ValueError(
+                "An argument is too large or too small for the type that X is computed in. Scale the"
+                " arguments, or turn on 64-bit mode and pass float64."
+            )
         elif code not in _FINDINGS:
             raise ValueError(code.message)

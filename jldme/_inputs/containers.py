@@ -1,6 +1,8 @@
 """From the containers that users hold data in, to arrays, with NaN for what is missing."""
 
 import contextlib
+import io
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +12,53 @@ import numpy as np
 
 # pandas' marks, known by name so that it need not be imported.
 _MISSING = ("NAType", "NaTType", "NoneType")
+
+
+def comes_from(value: Any, library: str) -> bool:
+    """Whether its class, or one that it inherits from, is that library's. Nothing is imported."""
+    return any(str(kind.__module__).split(".")[0] == library for kind in type(value).__mro__)
+
+
+def is_store(value: Any) -> bool:
+    """Whether it is a dense array that is read by slices, as in HDF5, netCDF, Zarr or dask."""
+    return (
+        not isinstance(value, np.ndarray | np.generic | jax.Array)
+        and isinstance(getattr(value, "dtype", None), np.dtype)
+        and value.dtype.kind in "biuf"
+        and bool(getattr(value, "shape", None))
+        and hasattr(value, "__getitem__")
+        and not hasattr(value, "todense")
+    )
+
+
+def computed(value: Any) -> Any:
+    """What a lazy array or table of dask stands for. NumPy's own conversion would drop a mask."""
+    return value.compute() if comes_from(value, "dask") else value
+
+
+def check_holds_numbers(value: Any, name: str) -> None:
+    """Refuse the objects that are most often passed in place of their numbers."""
+    # A table has keys too, and a tree of arrays gets a message of its own.
+    named = hasattr(value, "keys") or hasattr(value, "variables")
+    if isinstance(value, str | bytes | os.PathLike | io.IOBase):
+        kind, remedy = (
+            "a path, a text or a file",
+            (
+                "Load or open it first, as by np.load(path, mmap_mode='r') or h5py.File(path)['name']."
+            ),
+        )
+    elif comes_from(value, "networkx") or comes_from(value, "igraph"):
+        kind, remedy = "a graph", "Use jldme.planted_partition, or pass its adjacency matrix."
+    elif comes_from(value, "anndata") and hasattr(value, "obs"):
+        kind, remedy = "an AnnData object", f"Pass {name}.X, or one of its layers."
+    elif named and not hasattr(value, "shape") and jax.tree_util.all_leaves([value]):
+        kind, remedy = (
+            f"a {type(value).__name__} of arrays",
+            f"Pass one of them, as {name}['name'].",
+        )
+    else:
+        return
+    raise TypeError(f"{name} must hold real numbers, but it is {kind}. {remedy}")
 
 
 def _columns(value: Any) -> Iterable[tuple[Any, Any]] | None:
@@ -59,6 +108,7 @@ def missing_as_nan(value: Any) -> Any:
 
     Anything else passes unchanged.
     """
+    value = computed(value)
     if isinstance(value, list | tuple):
         masked = any(isinstance(row, np.ma.MaskedArray) for row in value)
         value = np.ma.array(value) if masked else np.asarray(value)
@@ -97,10 +147,15 @@ def not_rectangular(value: Any, name: str, error: Exception) -> ValueError:
 
 def host_array(value: Any, name: str) -> np.ndarray:
     """The array, without a copy if it is one. A memory map stays on disk."""
+    check_holds_numbers(value, name)
+    # A store may unpack and mask its values only when it is sliced.
+    value = computed(value[:] if is_store(value) else value)
     if hasattr(value, "todense"):
         raise TypeError(
             f"{name} must be dense here, not {type(value).__name__}. Pass {name}.todense()."
         )
+    if isinstance(value, list | tuple) and any(hasattr(row, "todense") for row in value):
+        raise TypeError(f"{name} is a list with sparse rows. Stack them, or make each one dense.")
     try:
         return _without_objects(np.asarray(missing_as_nan(value)))
     except NotNumbers as error:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jldme._driver.memory import check_rows_fit
 from jldme._inputs.weights import check_count, is_on_host, normalised
 from jldme._internal.messages import warn
 from jldme._numerics import largest_usable
@@ -76,6 +77,7 @@ def check_resolution(X: np.ndarray, name: str, alpha: float, weights: Any = None
     check_count(weights, len(X))
     shares = normalised(weights, np.float64) / len(X) if is_on_host(weights) else None
     count = min(_SAMPLED / alpha + _FEWEST_ROWS, _MOST_ROWS)
+    check_rows_fit((min(math.ceil(count), len(X)), X.shape[1]), np.dtype(np.float64))
     drawn = X[_draw(len(X), count, 0, shares)].astype(np.float64)
     sizes = np.abs(drawn).max(-1)
     beyond, sample = (np.isfinite(sizes) & (sizes > _LARGEST)).sum(), drawn[sizes <= _LARGEST]

@@ -1,4 +1,4 @@
-"""From the sparse matrices of SciPy and JAX to rows. SciPy is never imported."""
+"""From the sparse matrices of SciPy and JAX to rows."""
 
 import math
 import sys
@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jldme._driver.memory import check_memory
 from jldme._driver.padding import padded_size
 from jldme._driver.placement import is_wide, on_device, working_dtype
 from jldme._driver.programs import compiled
 from jldme._inputs.containers import check_real
 from jldme._inputs.resolution import check_resolution
-from jldme._inputs.stores import Stored
+from jldme._inputs.sparse_forms import as_scipy
+from jldme._inputs.stores import Stored, StoredSparse, opened
 from jldme._internal import loops
 from jldme._rows.runs import RUN, Nonzeros, Runs
 from jldme._rows.sparse import Sparse
@@ -22,6 +24,8 @@ from jldme._rows.sparse import Sparse
 # Each row and column gets so many values of work for each 1 / alpha. No array may have more than the
 # second, which also keeps places within 32 bits.
 _WIDTH, MOST_VALUES = 8, 2**31
+# A decoding holds about so many arrays of that size, and so many bytes for each nonzero.
+_ARRAYS, _BYTES_OF_A_NONZERO = 3, 40
 # With their runs' padding, so many nonzeros still have places within 32 bits.
 MOST_NONZEROS = 2**30
 # Rows are read as dense ones if that takes at most so many values for each nonzero...
@@ -41,7 +45,7 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocsr") or _is_of_jax(value)
 
 
-class _Densified(Stored):
+class Densified(Stored):
     """A matrix in CSR format, of which some rows at a time are made dense."""
 
     def __getitem__(self, index: Any) -> np.ndarray:
@@ -52,7 +56,7 @@ class _Fullest(Stored):
     """The same for its fullest columns, and each row's largest magnitude."""
 
     def __init__(self, store: Any) -> None:
-        super().__init__(store)
+        super().__init__(store, store.dtype)
         self.columns = np.argsort(-np.bincount(store.indices))[:_JUDGED]
         self.shape = len(self), len(self.columns) + 1
 
@@ -86,6 +90,45 @@ def _is_as_good_as_dense(shape: tuple[int, int], count: int, name: str, alpha: f
     return math.prod(shape) <= _FILL * count or shape[1] <= max(2 * _WIDTH / alpha, _FEW_COLUMNS)
 
 
+def _check_fits(value: Any, name: str, alpha: float, queries: bool) -> None:
+    """Queries need only their distances from the `2 / alpha` entries, and the entries."""
+    count = value.data.size if _is_of_jax(value) else value.nnz
+    if not _is_as_good_as_dense(value.shape, count, name, alpha):
+        work = sum(map(int, value.shape)) * (2 if queries else _ARRAYS * _WIDTH) / alpha
+        check_memory(
+            work * working_dtype(value.dtype).itemsize + count * _BYTES_OF_A_NONZERO,
+            f"{name} is sparse with shape {tuple(value.shape)}. Even an empty row or column takes"
+            " room, so at this alpha it",
+            "Drop the empty columns, pass a part of the rows, or raise alpha.",
+        )
+
+
+def checked_sparse(value: Any, name: str, alpha: float, queries: bool = False) -> Any:
+    """A sparse matrix in any form as SciPy's or JAX's, once it is seen to be within the limits.
+
+    A dense store is opened. Anything else passes unchanged.
+    """
+    value = opened(value, name)
+    if isinstance(value, StoredSparse):
+        _check(value, name, alpha)
+    value = as_scipy(value, name)
+    if is_sparse(value):
+        _check(value, name, alpha)
+        _check_fits(value, name, alpha, queries)
+    return value
+
+
+def as_csr(matrix: Any) -> Any:
+    """A concrete sparse matrix of SciPy or JAX, in SciPy's CSR format."""
+    if not _is_of_jax(matrix):
+        return matrix.tocsr()
+    places, values = jax.device_get((_as_bcoo(matrix).indices, _as_bcoo(matrix).data))
+    places = np.where(places < 0, places + matrix.shape, places)
+    inside = ((places >= 0) & (places < matrix.shape)).all(1)
+    nonzeros = np.float64(values[inside]), tuple(places[inside].T)
+    return sys.modules["scipy.sparse"].csr_array(nonzeros, matrix.shape)
+
+
 def _nonzeros(matrix: Any) -> Nonzeros:
     """Of CSR, or of the transpose of CSC. They are padded, so that few counts need compiling."""
     lines, count = len(matrix.indptr) - 1, matrix.indptr[-1]
@@ -116,7 +159,7 @@ def _from_scipy(
         matrix = matrix.copy()
         matrix.sum_duplicates()
     if _is_as_good_as_dense(matrix.shape, matrix.nnz, name, alpha):
-        return _Densified(matrix)
+        return Densified(matrix, matrix.dtype)
     if judged and is_wide(matrix.dtype) and working_dtype(matrix.dtype) == np.float32:
         check_resolution(_Fullest(matrix), name, alpha, weights)  # type: ignore[arg-type]
     n, d = map(int, matrix.shape)
@@ -189,14 +232,14 @@ def from_sparse(
     queries: bool = False,
     weights: Any = None,
 ) -> Any:
-    """A sparse matrix as rows, for work at that alpha. Anything else passes unchanged.
+    """A sparse matrix as rows, for work at that alpha. A store is opened, and anything else passes.
 
     If the rows are `judged`, a fraction alpha of their `weights` must survive the working type.
     `queries` are only compared with a list, and need no transpose.
     """
+    value = checked_sparse(value, name, alpha, queries)
     if not is_sparse(value):
         return value
-    _check(value, name, alpha)
     if not _is_of_jax(value):
         return _from_scipy(value, name, alpha, judged=judged, queries=queries, weights=weights)
     dense = _is_as_good_as_dense(value.shape, value.data.size, name, alpha)

@@ -97,7 +97,7 @@ def _length(row: Array) -> Array:
 
 def _first_copies(X: Array) -> Array:
     """For each row, the first that equals it. Fingerprints and largest values suggest which."""
-    places, d = jnp.arange(len(X)), X.shape[1]
+    places, d = jnp.arange(len(X), dtype=jnp.int32), X.shape[1]
     salt = scrambled(jnp.arange(d, dtype=jnp.uint32))
 
     def marks(i: Array) -> tuple[Array, Array]:
@@ -108,6 +108,7 @@ def _first_copies(X: Array) -> Array:
 
     prints, sizes = loops.map_in_batches(marks, places, d)
     first = ((prints[:, None] == prints[None]) & (sizes[:, None] == sizes[None])).argmax(-1)
+    first = first.astype(jnp.int32)
 
     def confirmed(first: Array) -> Array:
         same = loops.map_in_batches(lambda i: (X[first[i]] == X[i]).all(), places, d)
@@ -204,7 +205,7 @@ def _choose_origins(
     def distances(point: Array) -> Array:
         # In batches, the differences are never stored whole.
         lengths = loops.map_in_batches(
-            lambda i: _length(X[i] - point), jnp.arange(len(X)), len(point)
+            lambda i: _length(X[i] - point), jnp.arange(len(X), dtype=jnp.int32), len(point)
         )
         return jnp.where(usable, lengths, jnp.inf)
 
@@ -242,7 +243,7 @@ def factor(key: Array, given: Dense, *, width: int, units: int) -> tuple[Array, 
     )
     about = about.at[in_tree].set(places[tree.parent], mode="drop")
     scales = as_scale(lengths.at[in_tree].set(edge_lengths, mode="drop"))[:, None]
-    distinct = (own & (first == jnp.arange(n))).at[in_tree].set(True, mode="drop")
+    distinct = (own & (first == jnp.arange(n, dtype=jnp.int32))).at[in_tree].set(True, mode="drop")
     order = jnp.argsort(jnp.full(n, n + 1, jnp.int32).at[in_tree].set(numbers, mode="drop"))
     rows = jnp.where(distinct[order, None], (X[order] - X[about[order]]) / scales[order], 0)
     span = _factorised(test_key, rows, distinct[order])

@@ -83,7 +83,7 @@ class _Nearest:
 def _nearest(entries: Entries, core: Array) -> _Nearest:
     lengths = _distances(entries, core)
     slot = lengths.argmin().astype(jnp.int32)
-    others = jnp.where(jnp.arange(len(lengths)) == slot, jnp.inf, lengths)
+    others = jnp.where(jnp.arange(len(lengths), dtype=jnp.int32) == slot, jnp.inf, lengths)
     return _Nearest(slot=slot, first=lengths.min(), second=others.min())
 
 
@@ -259,7 +259,7 @@ def covered(
     `weigh(cores)` gives the fraction of all rows that are nearest to each core.
     """
     tolerances = as_scale(tolerance(cores, alpha))
-    beyond_the_end = jnp.arange(len(group)) >= longest
+    beyond_the_end = jnp.arange(len(group), dtype=jnp.int32) >= longest
     nearest = loops.map_in_batches(
         lambda core: _nearest(entries, core), cores.means, entries.means.size
     )

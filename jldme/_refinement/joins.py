@@ -77,7 +77,9 @@ def _prices(forest: Forest, slot: Array, alpha: Array) -> Array:
     gap = norm(roots.means - own.means[None])
     price = as_scale(jnp.hypot(gap * jnp.sqrt(reduced), jnp.maximum(excess, 0) * jnp.sqrt(tight)))
     slots = jnp.arange(len(price), dtype=jnp.int32)
-    return jnp.where(roots.valid & (forest.owner == slots) & (slots != slot), price, jnp.inf)
+    return jnp.where(
+        roots.valid & (forest.owner == slots) & (slots != slot.astype(jnp.int32)), price, jnp.inf
+    )
 
 
 @record

@@ -81,7 +81,7 @@ def choose_nodes(tree: Tree, alpha: Array, longest: Array, slots: int) -> Shortl
     group, merit = _merits(tree, alpha)
 
     def pick(state: _Picks) -> _Picks:
-        best = state.merit.argmax()
+        best = state.merit.argmax().astype(jnp.int32)
         repeats = ~group & (norm(nodes.means - nodes.means[best][None]) <= _REPEAT * nodes.spread)
         merit = jnp.where(repeats | (places == best), -jnp.inf, state.merit)
         return _Picks(listed=state.listed | (places == best), merit=merit)

@@ -44,7 +44,7 @@ class RobustMean:
 
 def as_majority(alpha: Any) -> tuple[float | Array, float]:
     """Alpha, and a concrete lower bound on it."""
-    alpha, _ = checks.as_alpha(alpha, None)
+    alpha, _ = checks.as_alpha(checks.from_below(alpha), None)
     if not isinstance(alpha, float):
         return alpha, 0.5
     if alpha <= 0.5:
@@ -60,8 +60,10 @@ def robust_mean(
 ) -> RobustMean:
     """One mean within `O(sigma sqrt(1 - alpha))` of the honest one, if the honest rows are a majority.
 
-    Sigma need not be known. The constant grows as alpha nears one half. On clean data the result is
-    the plain mean, unless that rests on a tail which looks like an attack.
+    Sigma need not be known. The constant grows as alpha nears one half. On many clean rows the result is
+    the plain mean, unless that rests on a tail which looks like an attack. Among few rows, chance alone
+    makes such tails: `[1, 2, 3, 4, 5]` at alpha 0.6 gives about 3.5 or 2.5, since any three of them may
+    be the honest ones. The bound still holds.
 
     Args:
         key, X, weights: As for `output_list`.

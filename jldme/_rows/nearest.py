@@ -104,10 +104,12 @@ def _by_products(
     def next_batch(state: _Batches) -> _Batches:
         # The waiting entry of the finest scale is the origin, and those near it join the batch.
         waiting = state.waiting
-        first = jnp.where(waiting, scale, jnp.inf).argmin()
+        first = jnp.where(waiting, scale, jnp.inf).argmin().astype(jnp.int32)
         origin, common = means[first], scale[first]
         near = jnp.abs(means - origin[None]).max(-1) / _FARTHEST_ORIGIN <= scale
-        near = (waiting & near & (scale / _SCALE_RATIO <= common)) | (jnp.arange(slots) == first)
+        near = (waiting & near & (scale / _SCALE_RATIO <= common)) | (
+            jnp.arange(slots, dtype=jnp.int32) == first
+        )
         taken, index = lax.top_k(near.astype(X.dtype), min(slots, _MOST_AT_ONCE))
         taken = taken > 0
 

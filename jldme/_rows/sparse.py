@@ -168,6 +168,11 @@ class Sparse(DeviceRows):
         sizes = jnp.where(kept, self.sizes, 0)
         return self._changed(lambda values, rows: jnp.where(at(kept, rows), values, 0), sizes)
 
+    def pattern(self) -> "Sparse":
+        """A 1 in place of every nonzero."""
+        sizes = jnp.where(self.usable, jnp.sign(self.sizes), self.sizes)
+        return self._changed(lambda values, _: (values != 0).astype(self.dtype), sizes)
+
     def normalised(self) -> "Sparse":
         scaled = self.over(self.sizes)
         return scaled.over(jnp.sqrt(scaled.squares()))

@@ -18,7 +18,9 @@ def cell_maxima(values: Array, labels: Array, cells: int) -> Array:
     """For each of so many cells, the greatest of its non-negative values. Label -1 is no cell."""
     if cells > _FEW_CELLS:
         return jnp.zeros(cells + 1, values.dtype).at[labels].max(values)[:cells]
-    return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).max(-1)
+    return jnp.where(
+        labels[None] == jnp.arange(cells, dtype=jnp.int32)[:, None], values[None], 0
+    ).max(-1)
 
 
 def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = None) -> Array:
@@ -27,9 +29,13 @@ def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = Non
         terms = values if rows is None else values[:, None] * rows
         return jax.ops.segment_sum(terms, labels, cells)
     if rows is None:
-        return jnp.where(labels[None] == jnp.arange(cells)[:, None], values[None], 0).sum(-1)
+        return jnp.where(
+            labels[None] == jnp.arange(cells, dtype=jnp.int32)[:, None], values[None], 0
+        ).sum(-1)
     # With the rows first in both factors, a CPU does not repack them.
-    indicator = jnp.where(labels[:, None] == jnp.arange(cells)[None], values[:, None], 0)
+    indicator = jnp.where(
+        labels[:, None] == jnp.arange(cells, dtype=jnp.int32)[None], values[:, None], 0
+    )
     return jnp.einsum("nc,nd->cd", indicator, rows, precision="highest")
 
 

@@ -80,7 +80,7 @@ def _solution(
     The basis may have more columns than the rank. For a row z about the probe, `outside` is
     `share |z - P_V z|^2 / cost`.
     """
-    in_rank = jnp.arange(problem.max_rank)[None] < problem.rank
+    in_rank = jnp.arange(problem.max_rank, dtype=jnp.int32)[None] < problem.rank
     basis, coordinates = (
         jnp.where(in_rank, x[:, : problem.max_rank], 0) for x in (basis, coordinates)
     )

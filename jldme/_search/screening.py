@@ -132,7 +132,7 @@ def _with_base_cost(problem: Problem, view: _View, state: _Screening) -> _Screen
     # A remote group's coordinates are rounded, which must not make it look wider than it is.
     rounding = product_error(problem.X) * view.whole.squares
     rows = dataclasses.replace(view.inside, squares=view.inside.squares - rounding)
-    probes, count = take(rows, view.index), view.drawn.sum()
+    probes, count = take(rows, view.index), view.drawn.sum(dtype=jnp.int32)
     proved = base_case.from_subspace(state.best.solution, probes, rows, problem.budget, count)
     best = dataclasses.replace(state.best, log_base_cost=jnp.fmax(state.best.log_base_cost, proved))
     return dataclasses.replace(

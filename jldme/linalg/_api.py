@@ -37,7 +37,9 @@ def _as_operator(operator: Any, dim: int | None, name: str) -> tuple[Operator, A
         if dim is None:
             raise ValueError(f"{name} is a function, so its dimension must be passed too.")
         column = jax.device_put(np.zeros((checks.as_static_count(dim, "dim"), 1), np.float32))
-        product = jax.eval_shape(operator, column)
+        # The operator's own type is found by what it promotes this column to.
+        with jax.numpy_dtype_promotion("standard"):
+            product = jax.eval_shape(operator, column)
         if product.shape != column.shape:
             raise ValueError(
                 f"{name} must keep a block's shape, but maps {column.shape} to {product.shape}."

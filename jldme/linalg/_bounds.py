@@ -43,7 +43,7 @@ def power_method_margin(dim: int, steps: int, failure: float) -> float:
 
 def leading_sum(values: Array, k: int | Array) -> Array:
     """The sum of the first `k` values, for a `k` that may be traced."""
-    return jnp.where(jnp.arange(len(values)) < k, values, 0).sum()
+    return jnp.where(jnp.arange(len(values), dtype=jnp.int32) < k, values, 0).sum()
 
 
 def ky_fan_bound(key: Array, operator: Operator, k: int | Array, guess: Array) -> Array:

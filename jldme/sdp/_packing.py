@@ -163,7 +163,7 @@ def _call(
     arguments = checks.as_key(key), *as_factors(C, D, k), checks.as_tolerance(tol)
     checks.check_config(config)
     static_k = arguments[3] if isinstance(arguments[3], int) else None
-    return in_one_program(
+    result = in_one_program(
         *arguments,
         function=_program,
         form=form,
@@ -171,6 +171,8 @@ def _call(
         history=bool(history),
         config=config,
     )
+    checks.raise_for_bad_input(result.status)  # type: ignore[attr-defined]
+    return result
 
 
 def solve_packing(

@@ -5,7 +5,7 @@ import jldme
 project, release = "jldme", jldme.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 html_theme, html_show_copyright = "furo", False
-myst_heading_anchors = 3
+myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True

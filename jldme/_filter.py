@@ -8,7 +8,7 @@ make most of the top variance are mostly hostile. The filters here differ in two
 | --- | --- | --- |
 | `_refinement/moments.py` | distance along each entry's top direction | drop the outlying rows |
 | `_robust_mean/_filter.py` | squared distance along the top directions | multiplicative weights |
-| `_robust_mean/_cuts.py` | the same | drop the rows beyond a dip in the histogram |
+| `_robust_mean/_trimming.py` | the same | drop the rows beyond a dip in the histogram |
 | `_reductions/subspace.py` | leverage in the top directions | cap the leverage |
 """
 

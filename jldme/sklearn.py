@@ -13,7 +13,7 @@ from jldme._driver.placement import on_device
 from jldme._driver.programs import compiled
 from jldme._driver.streamed import dense_rows
 from jldme._inputs import checks
-from jldme._inputs.containers import check_holds_numbers, missing_as_nan
+from jldme._inputs.containers import missing_as_nan
 from jldme._inputs.sparse import Densified, as_csr, checked_sparse, from_sparse, is_sparse
 from jldme._inputs.stores import Stored
 from jldme._inputs.weights import check_count
@@ -100,7 +100,6 @@ class ListDecoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         return len(self.cluster_centers_)
 
     def _rows(self, X: Any, least: int, reset: bool) -> Any:
-        check_holds_numbers(X, "X")
         rows = checked_sparse(X, "X", checks.as_alpha(self.alpha, None)[1], queries=not reset)
         # scikit-learn would read a store whole, and does not know JAX's narrow floats or sparse rows.
         if isinstance(rows, Stored) or getattr(getattr(X, "dtype", None), "kind", "") == "V":

@@ -136,7 +136,7 @@ def test_a_light_alternative_that_no_core_would_miss_gives_way():
 
 @pytest.mark.parametrize(("weight", "stays"), [(ALPHA, True), (ALPHA / 2, False)])
 def test_a_core_of_less_than_a_unit_does_not_evict_the_heavy_entry_in_its_range(weight, stays):
-    """The list is crowded, and every other slot goes to an anchor."""
+    """The list is crowded, and every other slot goes to a net point."""
     means = np.c_[100.0 * np.arange(SLOTS), np.zeros(SLOTS)]
     cores = entries(means, np.r_[0.012, np.full(SLOTS - 1, 0.052)], 0.1)
     listed = np.vstack([[0, 3], np.full((SLOTS - 1, 2), -1e4)])

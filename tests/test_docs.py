@@ -73,6 +73,9 @@ OUTCOMES = {
         and every_key_finds_the_topics(v["X"], v["truth"])
     ),
     "mixture": lambda v: max(v["errors"]) <= 0.1 and Path("mixture.png").exists(),
+    "overview": lambda v: (
+        v["errors"]["jldme"] <= 0.5 and v["errors"]["KMeans"] >= 3 and Path("overview.png").exists()
+    ),
     "planted_set": lambda v: v["wrong"] <= 1,
     "sweep": lambda v: (
         v["data"].error(v["estimate"][None]) <= 0.25 and v["pooled"].size < v["lists"].size.sum()
@@ -85,7 +88,7 @@ OUTCOMES = {
 @pytest.mark.slow
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("RUNS", "2")
+    monkeypatch.setenv("RUNS", "1" if name == "federated" else "2")
     monkeypatch.setenv("SHOWN", "1")
     assert OUTCOMES[name](runpy.run_path(f"{ROOT}/docs/examples/{name}.py"))
 

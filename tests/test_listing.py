@@ -15,6 +15,7 @@ from jldme import stages
 from jldme._refinement.cells import lloyd
 from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.tree import grow, measured, widest
+from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry
 from jldme._rows.tiles import tile
 
@@ -90,7 +91,9 @@ def test_cells_of_few_rows_in_many_columns_still_sort_themselves():
         X = np.float32(rng.standard_normal((300, 2000)) + 7 * np.eye(3, 2000)[truth])
         start = np.where(rng.random(300) < 0.3, truth, rng.integers(3, size=300))
         cores = entries(np.stack([X[start == j].mean(0) for j in range(3)]), 1 / 3, 1)
-        assert adjusted_rand_score(truth, program(X, cores, np.float32(300))[1]) >= 0.9
+        assert (
+            adjusted_rand_score(truth, program(Dense(values=X), cores, np.float32(300))[1]) >= 0.9
+        )
 
 
 def test_close_groups_are_also_listed_as_a_whole():

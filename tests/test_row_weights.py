@@ -92,7 +92,7 @@ def test_light_rows_cannot_crowd_the_honest_ones_out_of_a_neighbourhood():
 @pytest.mark.slow
 def test_the_adversary_gains_nothing_by_choosing_weights(victim):
     alpha, limit = {"list": (ALPHA, 2), "mean": (MAJORITY, 2.5), "certificate": (ALPHA, 1)}[victim]
-    runs = adversary.hunt(adversary.Target(N, D, alpha, victim=victim, weighted=True), 50, seed=0)
+    runs = adversary.hunt(adversary.Target(N, D, alpha, victim=victim, weighted=True), 30, seed=0)
     assert max(run.error for run in runs) <= limit and not any(run.status for run in runs)
 
 

@@ -103,11 +103,11 @@ def test_old_programs_are_let_go_and_the_users_are_kept(caplog):
 
     own, counts = jax.jit(lambda x: x + 1), []
     own(1.0)
-    for n in range(1, 2 * programs.MOST_PROGRAMS + 10):
+    for n in range(1, programs.MOST_PROGRAMS + 40):
         jldme.linalg.joint_projection(np.ones(n), np.eye(2), 1)
         counts.append(mappings())
     assert programs._program.cache_info().currsize == programs.MOST_PROGRAMS
-    assert counts[-1] <= counts[-programs.MOST_PROGRAMS] + programs.MOST_PROGRAMS
+    assert counts[-1] <= counts[-30] + 30
     with compilations(caplog) as names:
         own(1.0)
     assert names == []

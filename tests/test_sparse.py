@@ -155,7 +155,8 @@ def test_a_filter_that_is_cut_short_says_so(key, monkeypatch):
     learn = iterations._learn.function
     monkeypatch.setattr(iterations, "_ITERATIONS_FOR_A_BIT", 0)
     monkeypatch.setattr(iterations, "_learn", compiled(lambda *given: learn(*given)))
-    found = jldme.output_list(key, sized(sparse_data.graph_with_farms(0, N, ALPHA, 30, 5)), ALPHA)
+    with pytest.warns(RuntimeWarning, match="cut short"):
+        found = jldme.output_list(key, sized(sparse_data.graph_with_farms(0, N, 0.2, 30, 5)), 0.2)
     assert found.status == jldme.Status.ITERATION_LIMIT and found.size > 0
 
 

@@ -4,30 +4,35 @@ A planted vertex's row of the adjacency matrix has mean a/n on the set and b/n o
 can be read off the honest mean.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jldme._applications._communities import communities, embedding, scores
 from jldme._candidates import Candidates
 from jldme._config import DEFAULT, Config
 from jldme._decoding import decode
 from jldme._driver.placement import as_working
-from jldme._driver.programs import compiled
+from jldme._driver.programs import compiled, compiled_briefly
 from jldme._driver.transforms import in_one_program, launch
 from jldme._inputs import checks
 from jldme._inputs.graphs import as_adjacency
 from jldme._internal import loops
 from jldme._internal.records import public_record
 from jldme._numerics import divide, matmul
+from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
 from jldme._search.duration import warn_if_slow
-from jldme._search.plan import make_plan
+from jldme._search.plan import Plan, make_plan
 from jldme._status import Status, first_failure
 
 # A set is re-estimated from the mean of its own vertices' rows so many times.
 _REESTIMATES = 3
+# The heuristic sets draw from a stream of their own, so the others do not depend on them.
+_HEURISTIC_STREAM = 2**31 - 1
 
 
 @public_record
@@ -40,12 +45,21 @@ class PlantedSets:
         size: The number of real sets.
         valid: `(capacity,)`, their mask.
         status: 0, or a `Status` code.
+        scores: `(capacity,)`, to rank the sets; minus infinity for an unused row. A vertex scores the
+            share of its edges that point into the set, less the share of all edges that do. A set's
+            score is the sum over its vertices, divided by their number or by `alpha n`, whichever is
+            more. It lies in [-1, 1], and is about 0 for a random set. If `a < b` is given, its sign is
+            changed. Hostile vertices can give a set of their own a high score.
+        is_heuristic: `(capacity,)`, which sets come from degree-corrected rows, and have no guarantee.
+            They come last. This and `scores` are `None` in a result that was stored without them.
     """
 
     sets: Array
     size: Array
     valid: Array
     status: Array
+    scores: Array | None = None
+    is_heuristic: Array | None = None
 
 
 def _as_rates(a: Any, b: Any, n: int) -> tuple[Any, Any] | None:
@@ -81,6 +95,9 @@ def planted_partition(
     Each planted vertex points to a planted one with probability a/n, and to any other with
     probability b/n. An adversary chose the edges out of all other vertices.
 
+    In a real network the planted vertices' degrees differ widely, and that model fails. So without a and
+    b, the list also has heuristic sets from degree-corrected rows. They take no other set's place.
+
     Args:
         key: A PRNG key.
         adjacency: `(n, n)`, dense or sparse, with a nonzero `adjacency[u, v]` for an edge from u to v.
@@ -93,7 +110,8 @@ def planted_partition(
         config: As for `output_list`.
 
     Returns:
-        `PlantedSets`, with `sets` of shape `(capacity, n)`.
+        `PlantedSets`, with `sets` of shape `(capacity, n)`. The capacity is `2 ceil(2 / alpha)` if a and
+        b are given, and otherwise twice that.
 
     Example:
         >>> graph = jldme.datasets.semirandom_graph(0, n=400, alpha=0.25, a=160, b=24)
@@ -109,10 +127,16 @@ def planted_partition(
     plan, rates = make_plan(config, alpha, floor, n), _as_rates(a, b, n)
     warn_if_slow(plan, adjacency)
     alpha = as_working(alpha, adjacency)
+    heuristic = None
     if rates is None:
-        adjacency = _of_length_one(adjacency)
-    found = launch(decode, key, adjacency, alpha, lockstep=plan.lockstep, plan=plan)
-    result = in_one_program(found, adjacency, alpha, rates, function=_planted_sets)
+        narrow = dataclasses.replace(
+            plan, config=Config(vectorize=config.vectorize), dim=min(plan.units, n)
+        )
+        arguments = _other_key(key), adjacency, alpha
+        heuristic = launch(_communities, *arguments, lockstep=narrow.lockstep, plan=narrow)
+    rows = _of_length_one(adjacency) if rates is None else adjacency
+    found = launch(decode, key, rows, alpha, lockstep=plan.lockstep, plan=plan)
+    result = in_one_program(found, adjacency, alpha, rates, heuristic, function=_planted_sets)
     status = result.status
     if not checks.is_traced(status) and jax.device_get(status) == Status.TOO_FEW_ROWS:
         raise ValueError(
@@ -120,6 +144,22 @@ def planted_partition(
         )
     checks.raise_for_bad_input(status)
     return result
+
+
+@compiled_briefly
+def _other_key(key: Array) -> Array:
+    return jax.random.fold_in(key, _HEURISTIC_STREAM)
+
+
+def _communities(key: Array, adjacency: DeviceRows, alpha: Array, *, plan: Plan) -> Array:
+    key, rows = _embedding(key, adjacency, width=plan.dim)
+    return compiled(communities)(adjacency, rows, decode(key, rows, alpha, plan=plan))
+
+
+@compiled
+def _embedding(key: Array, adjacency: DeviceRows, *, width: int) -> tuple[Array, Dense]:
+    key, own = jax.random.split(key)
+    return key, embedding(own, adjacency, width=width)
 
 
 def _upper_level(mean: Array, alpha: Array) -> Array:
@@ -156,8 +196,8 @@ def _read_sets(
 
 def _sets_from(
     means: Array, valid: Array, adjacency: DeviceRows, alpha: Array, rates: Any
-) -> tuple[Array, Array]:
-    """Each entry's set, as read and as re-estimated from its own rows, and which are new."""
+) -> Array:
+    """Each entry's set, as re-estimated from its own rows and as read. An unused entry's are empty."""
     adjacency = adjacency.only(adjacency.usable)
 
     def reestimate(_: int, sets: Array) -> Array:
@@ -166,9 +206,7 @@ def _sets_from(
     first = _read_sets(means, adjacency, alpha, rates)
     # Re-estimation makes a model graph exact but can ruin a real one, so both versions are listed.
     sets = jnp.concatenate([loops.fori_loop(0, _REESTIMATES, reestimate, first), first])
-    valid = jnp.tile(valid, 2) & sets.any(-1)
-    same = lax.map(lambda one: (sets == one[None]).all(-1), sets)
-    return sets, valid & ~jnp.tril(same & valid[None], -1).any(-1)
+    return sets & jnp.tile(valid, 2)[:, None]
 
 
 @compiled
@@ -181,9 +219,16 @@ def _of_length_one(adjacency: DeviceRows) -> DeviceRows:
 
 
 def _planted_sets(
-    found: Candidates, adjacency: DeviceRows, alpha: Array, rates: Any
+    found: Candidates, adjacency: DeviceRows, alpha: Array, rates: Any, heuristic: Array | None
 ) -> PlantedSets:
-    sets, new = _sets_from(found.means, found.valid, adjacency, alpha, rates)
+    """The sets that the list gives, and then any `heuristic` ones, without repeats."""
+    rows = adjacency.normalised() if rates is None else adjacency
+    sets = _sets_from(found.means, found.valid, rows, alpha, rates)
+    first = len(sets)
+    if heuristic is not None:
+        sets = jnp.concatenate([sets, heuristic & (found.size > 0)])
+    same = lax.map(lambda one: (sets == one[None]).all(-1), sets)
+    new = sets.any(-1) & ~jnp.tril(same, -1).any(-1)
     bad_rates = False if rates is None else ~_in_range(rates[0], rates[1], len(adjacency))
     status = first_failure(
         (found.status != Status.SUCCESS, found.status), (bad_rates, Status.BAD_INPUT)
@@ -191,9 +236,13 @@ def _planted_sets(
     new &= jnp.logical_not(bad_rates)
     size = new.sum(dtype=jnp.int32)
     valid, order = jnp.arange(len(new), dtype=jnp.int32) < size, jnp.argsort(~new)
+    sets = sets[jnp.where(valid, order, order[0])] & (size > 0)
+    sign = 1 if rates is None else jnp.sign(rates[0] - rates[1]).astype(alpha.dtype)
     return PlantedSets(
-        sets=sets[jnp.where(valid, order, order[0])] & (size > 0),
+        sets=sets,
         size=size,
         valid=valid,
         status=status,
+        scores=jnp.where(valid, sign * scores(adjacency, sets, alpha), -jnp.inf),
+        is_heuristic=valid & (order >= first),
     )

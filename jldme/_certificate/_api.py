@@ -15,6 +15,7 @@ from jldme._driver.placement import as_working, is_wide, on_device, working_dtyp
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
 from jldme._inputs.lists import check_candidates, check_single
+from jldme._inputs.sparse import check_filter_fits
 from jldme._inputs.weights import with_status
 
 # The defaults of `certify`, which `jldme.tree` shares.
@@ -116,6 +117,7 @@ def certify(
         True
     """
     key, X, alpha, floor = checks.as_problem(key, X, alpha, min_alpha, config, weights=weights)
+    check_filter_fits(X)
     means, dtype = _as_means(found, X.shape[1]), working_dtype(X.dtype)
     sigma, failure = _as_sigma(sigma, dtype), _as_failure(failure)
     if references is not None:

@@ -39,7 +39,7 @@ def computed(value: Any) -> Any:
 def check_holds_numbers(value: Any, name: str) -> None:
     """Refuse the objects that are most often passed in place of their numbers."""
     # A table has keys too, and a tree of arrays gets a message of its own.
-    named = hasattr(value, "keys") or hasattr(value, "variables")
+    named = hasattr(value, "keys") or comes_from(value, "netCDF4")
     if isinstance(value, str | bytes | os.PathLike | io.IOBase):
         kind, remedy = (
             "a path, a text or a file",

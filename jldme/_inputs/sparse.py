@@ -24,8 +24,9 @@ from jldme._rows.sparse import Sparse
 # Each row and column gets so many values of work for each 1 / alpha. No array may have more than the
 # second, which also keeps places within 32 bits.
 _WIDTH, MOST_VALUES = 8, 2**31
-# A decoding holds about so many arrays of that size, and so many bytes for each nonzero.
-_ARRAYS, _BYTES_OF_A_NONZERO = 3, 40
+# As measured, a decoding holds about so many arrays of that size, so many other values for each row and
+# column, and so many bytes for each nonzero. The last number is the values of one mean or a certificate.
+_ARRAYS, _OTHER_VALUES, _BYTES_OF_A_NONZERO, _VALUES_OF_A_FILTER = 3, 64, 40, 256
 # With their runs' padding, so many nonzeros still have places within 32 bits.
 MOST_NONZEROS = 2**30
 # Rows are read as dense ones if that takes at most so many values for each nonzero...
@@ -90,17 +91,20 @@ def _is_as_good_as_dense(shape: tuple[int, int], count: int, name: str, alpha: f
     return math.prod(shape) <= _FILL * count or shape[1] <= max(2 * _WIDTH / alpha, _FEW_COLUMNS)
 
 
-def _check_fits(value: Any, name: str, alpha: float, queries: bool) -> None:
-    """Queries need only their distances from the `2 / alpha` entries, and the entries."""
-    count = value.data.size if _is_of_jax(value) else value.nnz
-    if not _is_as_good_as_dense(value.shape, count, name, alpha):
-        work = sum(map(int, value.shape)) * (2 if queries else _ARRAYS * _WIDTH) / alpha
-        check_memory(
-            work * working_dtype(value.dtype).itemsize + count * _BYTES_OF_A_NONZERO,
-            f"{name} is sparse with shape {tuple(value.shape)}. Even an empty row or column takes"
-            " room, so at this alpha it",
-            "Drop the empty columns, pass a part of the rows, or raise alpha.",
-        )
+def _check_fits(X: Any, name: str, values: float, nonzeros: int) -> None:
+    """For work that takes so many `values` for each row and each column."""
+    lines = sum(map(int, X.shape))
+    check_memory(
+        lines * values * working_dtype(X.dtype).itemsize + nonzeros * _BYTES_OF_A_NONZERO,
+        f"{name} is sparse with shape {tuple(X.shape)}. Even an empty row or column takes room, so it",
+        "Drop the empty columns, pass a part of the rows, or raise alpha.",
+    )
+
+
+def check_filter_fits(X: Any) -> None:
+    """One mean and a certificate hold blocks of vectors, whatever alpha is."""
+    if isinstance(X, Sparse):
+        _check_fits(X, "X", _VALUES_OF_A_FILTER, 0)
 
 
 def checked_sparse(value: Any, name: str, alpha: float, queries: bool = False) -> Any:
@@ -114,7 +118,11 @@ def checked_sparse(value: Any, name: str, alpha: float, queries: bool = False) -
     value = as_scipy(value, name)
     if is_sparse(value):
         _check(value, name, alpha)
-        _check_fits(value, name, alpha, queries)
+        count = value.data.size if _is_of_jax(value) else value.nnz
+        # Queries need only the `2 / alpha` entries, and their distances from those.
+        values = 2 / alpha if queries else _ARRAYS * _WIDTH / alpha + _OTHER_VALUES
+        if not _is_as_good_as_dense(value.shape, count, name, alpha):
+            _check_fits(value, name, values, count)
     return value
 
 

@@ -14,13 +14,15 @@ def _scipy() -> Any:
     return importlib.import_module("scipy.sparse")
 
 
+def _leaves_out_missing(dtype: Any) -> bool:
+    return str(dtype.fill_value).lower() in ("nan", "<na>")
+
+
 def _is_sparse_column(dtype: Any) -> bool:
     """Whether pandas leaves out its zeros or its missing values."""
     if type(dtype).__name__ != "SparseDtype" or dtype.subtype.kind not in "biuf":
         return False
-    return (
-        not isinstance(dtype.fill_value, int | float | np.generic) or not abs(dtype.fill_value) > 0
-    )
+    return _leaves_out_missing(dtype) or dtype.fill_value == 0
 
 
 def _is_sparse_frame(value: Any) -> bool:
@@ -40,12 +42,13 @@ def _is_list_of_rows(value: Any) -> bool:
 
 def _from_frame(frame: Any, name: str) -> Any:
     """A row that lacks a value is an outlier. One NaN in it says so."""
-    n, stored, needed, parts = len(frame), np.zeros(len(frame), int), 0, []
+    n, stored, needed = len(frame), np.zeros(len(frame), int), 0
+    parts: list[tuple] = []
     for j, dtype in enumerate(frame.dtypes):
         if _is_sparse_column(dtype):
             column = frame.iloc[:, j].array
             rows, values = column.sp_index.to_int_index().indices, column.sp_values
-            if str(dtype.fill_value).lower() in ("nan", "<na>"):
+            if _leaves_out_missing(dtype):
                 stored[rows], needed = stored[rows] + 1, needed + 1
         else:
             column = host_array(frame.iloc[:, [j]], name)[:, 0]

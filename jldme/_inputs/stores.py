@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jldme._driver.placement import is_wide
-from jldme._inputs.containers import computed, is_store, missing_as_nan
+from jldme._inputs.containers import check_holds_numbers, computed, is_store, missing_as_nan
 
 # Rows of a store are read together if so few bytes lie between them, and up to so many at once.
 _GAP, _WINDOW = 2**16, 2**24
@@ -55,6 +55,7 @@ def check_slice(rows: Any, start: int, stop: int, columns: int, name: str) -> No
 
 def opened(value: Any, name: str) -> Any:
     """A matrix that is read by slices, as a `Stored` or a `StoredSparse`; or else the value."""
+    check_holds_numbers(value, name)
     if isinstance(value, Stored) or not is_store(value) or len(value.shape) != 2:
         return value
     if not all(size == size and size is not None for size in value.shape):
@@ -81,5 +82,5 @@ class StoredSparse:
 
     def read(self) -> Any:
         rows = computed(self.store[0 : self.shape[0]])
-        check_slice(rows, 0, *self.shape, self.name)
+        check_slice(rows, 0, self.shape[0], self.shape[1], self.name)
         return rows

@@ -16,6 +16,7 @@ from jldme._filter import Filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import HORIZON, as_scale, divide, matmul, norm, unusable
+from jldme._rows.interface import DeviceRows
 from jldme._rows.sparse import Sparse
 from jldme._search.plan import Plan
 from jldme.linalg._factor import orthonormal, triangular, triangular_solve
@@ -85,7 +86,7 @@ def coordinates(X: Sparse, scaled: Array) -> Array:
     return jnp.where(X.usable[:, None], as_scale(X.sizes)[:, None] * scaled, unusable(X.dtype))
 
 
-def leverages(X: Sparse, weights: Array, rows: Array) -> Array:
+def leverages(X: DeviceRows, weights: Array, rows: Array) -> Array:
     """`w_i y_i^T C^-1 y_i` for `(n, k)` coordinates y, where C is the average of `w_i y_i y_i^T`.
 
     A row of X with a weight of its own counts so many times in C, and has the leverage of one copy.

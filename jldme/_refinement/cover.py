@@ -5,9 +5,10 @@ The cover restores it. So the error bound rests on the search and on this step a
 `docs/guarantees.md` has the proof. Each core has two lengths:
 
 - its *tolerance*, within which an entry is as good as the core itself;
-- its *range*, the larger of that and the radius within which the cores hold a unit of weight.
+- its *service radius*, as in facility location: the larger of that and the radius within which the
+  cores hold a unit of weight.
 
-Phase one gives every core an entry within three times its range. Phase two gives the spare slots to the
+Phase one gives every core an entry within three service radii. Phase two gives the spare slots to the
 cores that are farthest from the list, and moves no core farther from it.
 """
 
@@ -34,8 +35,8 @@ _SPREADS, _ALLOWANCE = 2.0, 0.5
 _WIDER = 1.7
 # By Markov's inequality, three quarters of a group's rows lie within this many radii of its mean.
 _RADII = 2.0
-# A range must hold this many units. A single row may be exactly one, and says nothing of how far the
-# other honest rows are.
+# A service radius must hold this many units. A single row may be exactly one, and says nothing of how
+# far the other honest rows are.
 _OVER_A_UNIT = 1.01
 # Among slots of equal price, the lighter entry goes. An entry's weight counts with this factor.
 _TIE = 1e-3
@@ -141,29 +142,29 @@ def _with_core(state: _Covering, cores: Entries, j: Array, slot: Array, wanted: 
     return loops.while_loop(lambda s: s.stale.any(), refresh_one, choose(wanted, changed, state))
 
 
-def _harms(state: _Covering, cores: Entries, gaps: Array, ranges: Array) -> Array:
-    """For each slot, the most that a core's distance from the list would grow without it, in ranges.
+def _harms(state: _Covering, cores: Entries, gaps: Array, service_radii: Array) -> Array:
+    """For each slot, the most that a core's distance from the list would grow without it.
 
-    `gaps` are the cores' distances from the core that would take the slot.
+    That is in service radii. `gaps` are the cores' distances from the core that would take the slot.
     """
     nearest = state.nearest
     moved = jnp.where(cores.valid, jnp.minimum(nearest.second, gaps) - nearest.first, 0)
-    losses = jnp.where(moved > 0, as_scale(moved / ranges), 0)
+    losses = jnp.where(moved > 0, as_scale(moved / service_radii), 0)
     return cell_maxima(losses, nearest.slot, len(state.group))
 
 
-def _phase_one(state: _Covering, cores: Entries, ranges: Array) -> _Covering:
-    """Give every waiting core an entry within three times its range, whatever has to go for that.
+def _phase_one(state: _Covering, cores: Entries, service_radii: Array) -> _Covering:
+    """Give every waiting core an entry within three service radii, whatever has to go for that.
 
-    The waiting core of shortest range is the next *anchor*. It locks an entry within its range, or else
-    takes a slot itself. All cores whose balls meet its ball are then done. The anchors' balls are
-    disjoint and hold a unit each, so there are no more anchors than slots.
+    This builds a greedy net. The waiting core of least radius is its next point. That locks an entry
+    within its radius, or else takes a slot itself. All cores whose balls meet its ball are then done.
+    The net's balls are disjoint and hold a unit each, so it has no more points than there are slots.
     """
 
-    def visit_anchor(state: _Covering) -> _Covering:
-        j = jnp.where(state.waiting, ranges, jnp.inf).argmin()
-        gaps, served = _distances(cores, cores.means[j]), state.nearest.first[j] <= ranges[j]
-        harms = _harms(state, cores, gaps, ranges)
+    def add_net_point(state: _Covering) -> _Covering:
+        j = jnp.where(state.waiting, service_radii, jnp.inf).argmin()
+        gaps, served = _distances(cores, cores.means[j]), state.nearest.first[j] <= service_radii[j]
+        harms = _harms(state, cores, gaps, service_radii)
         # First go the slots that no core would miss, alternatives before groups. Then go the others, by
         # their harm.
         price = jnp.where(harms > 0, 2 + harms, state.group.astype(harms.dtype))
@@ -173,10 +174,10 @@ def _phase_one(state: _Covering, cores: Entries, ranges: Array) -> _Covering:
         return dataclasses.replace(
             state,
             locked=state.locked.at[slot].set(True),
-            waiting=state.waiting & ~(gaps - ranges[j] <= ranges),
+            waiting=state.waiting & ~(gaps - service_radii[j] <= service_radii),
         )
 
-    return loops.while_loop(lambda state: state.waiting.any(), visit_anchor, state)
+    return loops.while_loop(lambda state: state.waiting.any(), add_net_point, state)
 
 
 def _variation(cores: Entries) -> Array:
@@ -200,11 +201,11 @@ def _parts_of_groups(state: _Covering, cores: Entries, tolerances: Array) -> Arr
 
 
 def _phase_two(
-    state: _Covering, cores: Entries, ranges: Array, tolerances: Array, alpha: Array
+    state: _Covering, cores: Entries, service_radii: Array, tolerances: Array, alpha: Array
 ) -> _Covering:
     """Give the slots that no core would miss to the cores that are farthest from the list."""
-    in_range = loops.map_in_batches(
-        lambda mean: (_distances(cores, mean) <= ranges).any(),
+    serves_a_core = loops.map_in_batches(
+        lambda mean: (_distances(cores, mean) <= service_radii).any(),
         state.entries.means,
         cores.means.size,
     )
@@ -215,21 +216,24 @@ def _phase_two(
         tolerable = distance <= tolerances[j]
         # A group labels rows, so the cores of a heavy group must not crowd it out. Nor must the lumps
         # of a class crowd out its mean, and those lie within about two radii of it.
-        needed_group = tolerable | in_range | (distance <= _RADII * entries.radius)
+        needed_group = tolerable | serves_a_core | (distance <= _RADII * entries.radius)
         # An alternative that is heavy enough to be all the honest rows may be the mean of a class. It
         # stays if the core has an entry that is as good. It also stays if it is the core's own entry,
-        # within its range: such a core has less than a unit of rows, and may be one lump of that class.
+        # within its service radius: such a core has under a unit of rows, and may be a lump of that
+        # class.
         slot = state.nearest.slot[j]
         alike = entries.spread[slot] <= _WIDER * _variation(cores)[j]
-        own = (jnp.arange(len(state.group), dtype=slot.dtype) == slot) & (distance <= ranges[j])
+        own = (jnp.arange(len(state.group), dtype=slot.dtype) == slot) & (
+            distance <= service_radii[j]
+        )
         heavy = entries.weight >= WHOLE * alpha * SLACK
         needed_alternative = heavy & jnp.where(tolerable, alike, own)
         return jnp.where(state.group, needed_group, needed_alternative)
 
     def visit_farthest(state: _Covering) -> _Covering:
         distances = state.nearest.first
-        j = jnp.where(state.waiting, distances / ranges, -jnp.inf).argmax()
-        harms = _harms(state, cores, _distances(cores, cores.means[j]), ranges)
+        j = jnp.where(state.waiting, distances / service_radii, -jnp.inf).argmax()
+        harms = _harms(state, cores, _distances(cores, cores.means[j]), service_radii)
         spare = ~state.locked & ~kept_from(j, state) & (harms == 0) & (distances[j] > 0)
         price = state.group.astype(harms.dtype) + _TIE * state.entries.weight
         slot = jnp.where(spare, price, jnp.inf).argmin().astype(jnp.int32)
@@ -263,14 +267,14 @@ def covered(
     nearest = loops.map_in_batches(
         lambda core: _nearest(entries, core), cores.means, entries.means.size
     )
-    # Ranges and phase one are needed only when there are more uncovered cores than free slots.
-    # Otherwise phase two gives each of those cores a slot, and tolerances stand in for ranges.
+    # Service radii and phase one are needed only when there are more uncovered cores than free slots.
+    # Otherwise phase two gives each of those cores a slot, and tolerances stand in for the radii.
     uncovered = cores.valid & (nearest.first > tolerances)
     crowded = uncovered.sum() > (~entries.valid & ~beyond_the_end).sum()
     radii = loops.update_if(
         crowded, lambda cores, _: unit_radii(cores, weigh(cores), alpha), tolerances, cores
     )
-    ranges = as_scale(jnp.maximum(radii, tolerances))
+    service_radii = as_scale(jnp.maximum(radii, tolerances))
 
     state = _Covering(
         table=as_table(entries),
@@ -280,7 +284,7 @@ def covered(
         stale=jnp.zeros_like(uncovered),
         waiting=cores.valid & crowded,
     )
-    state = _phase_one(state, cores, ranges)
-    state = _phase_two(state, cores, ranges, tolerances, alpha)
+    state = _phase_one(state, cores, service_radii)
+    state = _phase_two(state, cores, service_radii, tolerances, alpha)
     reach = jnp.where(state.group, as_scale(state.entries.reach), 0)
     return dataclasses.replace(state.entries, reach=reach)

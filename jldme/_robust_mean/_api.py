@@ -1,4 +1,4 @@
-"""`robust_mean`: a fit to a sample, and one pass that applies its cuts to all rows."""
+"""`robust_mean`: a fit to a sample, and one pass that trims all rows alike."""
 
 import dataclasses
 from typing import Any
@@ -16,6 +16,7 @@ from jldme._driver.sample_fit_pass import Fold, Sample, Sampling, sample_fit_pas
 from jldme._driver.streamed import all_rows, first_rows, with_weights
 from jldme._driver.transforms import launch
 from jldme._inputs import checks
+from jldme._inputs.sparse import check_filter_fits
 from jldme._inputs.weights import with_status
 from jldme._internal.records import public_record, record
 from jldme._numerics import divide, matmul, norm
@@ -62,8 +63,8 @@ def robust_mean(
 
     Sigma need not be known. The constant grows as alpha nears one half. On many clean rows the result is
     the plain mean, unless that rests on a tail which looks like an attack. Among few rows, chance alone
-    makes such tails: `[1, 2, 3, 4, 5]` at alpha 0.6 gives about 3.5 or 2.5, since any three of them may
-    be the honest ones. The bound still holds.
+    makes such tails: `[1, 2, 3, 4, 5]` at alpha 0.6 can give 3.5, since any three of them may be the
+    honest ones. The bound still holds.
 
     Args:
         key, X, weights: As for `output_list`.
@@ -87,6 +88,7 @@ def robust_mean(
     alpha, floor = as_majority(alpha)
     key, X = checks.as_key(key), checks.as_data(X, alpha=floor, weights=weights)
     checks.check_config(config)
+    check_filter_fits(X)
     wanted = sample_size(len(X), X.shape[1], alpha) if isinstance(alpha, float) else None
     arguments = key, X, as_working(alpha, X)
     if not X.matrix_free and gram.pays(padded_size(*X.shape), X.shape[1]):
@@ -174,7 +176,7 @@ def _add_block(
     totals: _Totals, X: DeviceRows, count: Array, found: Finding
 ) -> tuple[_Totals, Array]:
     rows, inside = found.ball.rows(X)
-    kept = inside & found.cuts.keep(rows)
+    kept = inside & found.trimming.keep(rows)
     return _Totals(
         sum=totals.sum + matmul(X.weigh(kept), rows),
         kept=totals.kept + X.weight_of(kept),

@@ -2,9 +2,9 @@
 
 1. The rows nearest to the paper's warm start give an origin and a scale. Very remote rows are dropped.
 2. The filter finds weights of low variance. Their mean is within `O(sigma sqrt(eps))` of the honest one.
-3. The cuts give a second mean, which is more accurate on most data but has no bound of its own.
+3. Trimming gives a second mean, which is more accurate on most data but has no bound of its own.
 
-The answer is the mean of all rows that pass the cuts, clipped to a ball around a mean that has the
+The answer is the mean of all rows that trimming keeps, clipped to a ball around a mean that has the
 bound.
 """
 
@@ -18,8 +18,8 @@ from jax import Array
 from jldme._internal.records import choose, record
 from jldme._numerics import Matrix, as_scale, divide, matmul, norm
 from jldme._random import as_uniform
-from jldme._robust_mean._cuts import Cuts, find_cuts
 from jldme._robust_mean._filter import Fit, allowance, least_variance
+from jldme._robust_mean._trimming import Trimming, find_trimming
 from jldme._rows.dense import Dense
 from jldme._rows.interface import DeviceRows
 from jldme._search.warm_start import draw_probes, warm_start
@@ -36,8 +36,8 @@ _MARGIN = 0.25
 _ROWS_PER_COLUMN = 4
 # Rows beyond so many times `sqrt(rank / eps)` roots of the trace cost are dropped at once.
 _REMOTE = 16.0
-# If the rows that pass the cuts have at most this multiple of the filter's variance, then their mean has
-# the bound too.
+# If the rows that trimming keeps have at most this multiple of the filter's variance, then their mean
+# has the bound too.
 _TRUSTED = 1.5
 # Near one half, dropping honest rows could explain any variance. It is believed up to this factor.
 _MOST_SHRUNK = 3.0
@@ -77,14 +77,14 @@ class Finding:
     """What the sample shows.
 
     Attributes:
-        ball, cuts: Which rows to keep.
+        ball, trimming: Which rows to keep.
         safe: A fit for which the bound holds.
         clipping_radius: How far the answer may be from its mean.
         ended: Whether the filter came to its end.
     """
 
     ball: _Ball
-    cuts: Cuts
+    trimming: Trimming
     safe: Fit
     clipping_radius: Array
     ended: Array
@@ -116,32 +116,34 @@ def _first_fit(
     return ball, Fit(weights=weights, mean=0 * origin, variance=jnp.square(root / scale))
 
 
-def _excess(filtered: Fit, cut: Fit, squares: Array, eps: Array) -> Array:
-    """The cut rows' top variance over the filter's, less what the filter gains by dropping honest rows.
+def _excess(filtered: Fit, trimmed: Fit, squares: Array, eps: Array) -> Array:
+    """The trimmed fit's top variance over the filter's, less what that gains by dropping honest rows.
 
     Hostile copies have no variance. So beside them the filter can shrink the whole covariance, by up to
     the ratio of the honest shares before and after. That shows in the rest of the trace, which an attack
     along the top direction leaves as it is. `squares` are the rows' distances from the filtered mean.
     """
-    gap = jnp.square(cut.mean - filtered.mean).sum()
-    before = matmul(cut.weights, squares) - gap - cut.variance
+    gap = jnp.square(trimmed.mean - filtered.mean).sum()
+    before = matmul(trimmed.weights, squares) - gap - trimmed.variance
     after = matmul(filtered.weights, squares) - filtered.variance
     most = (1 - eps) * (1 - allowance(eps)) / as_scale(1 - eps - allowance(eps))
     return (
-        cut.variance
+        trimmed.variance
         / as_scale(filtered.variance)
         / jnp.clip(before / as_scale(after), 1, jnp.minimum(most, _MOST_SHRUNK))
     )
 
 
-def _clipping_radius(filtered: Fit, cut: Fit, eps: Array, *, shares: Array, trace: Array) -> Array:
+def _clipping_radius(
+    filtered: Fit, trimmed: Fit, eps: Array, *, shares: Array, trace: Array
+) -> Array:
     """The error that the bound allows, and in squares what chance adds to the gap between the means.
 
     For independent rows with this `trace`, the means under weights v and w differ by `trace |v - w|^2`
     in expected square. But an honest row with a large share lies within `sigma / sqrt(share)`.
     """
     squares = jnp.minimum(trace, _HEAVY * filtered.variance / as_scale(shares))
-    chance = matmul(jnp.square(cut.weights - filtered.weights), squares)
+    chance = matmul(jnp.square(trimmed.weights - filtered.weights), squares)
     return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + _CHANCE * chance)
 
 
@@ -165,18 +167,18 @@ def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:
     squares = jnp.square(jnp.where(inside > 0, lengths, 0))
     trace = matmul(filtered.weights, squares)
 
-    # 3. The cuts, which may drop no more rows than the filter may.
+    # 3. Trimming, which may drop no more rows than the filter may.
     fewest = (1 - allowance(eps)) * size
-    cuts, cut = find_cuts(keys[1], rows, inside, fewest, trace)
+    trimming, trimmed = find_trimming(keys[1], rows, inside, fewest, trace)
 
-    # 4. How far the answer may go from a mean that has the bound, towards that of the cuts.
-    excess = _excess(filtered, cut, squares, eps)
+    # 4. How far the answer may go from a mean that has the bound, towards the trimmed one.
+    excess = _excess(filtered, trimmed, squares, eps)
     trusted = (excess <= _TRUSTED) & (inside.sum() >= fewest)
-    radius = _clipping_radius(filtered, cut, eps, shares=inside / size, trace=trace)
+    radius = _clipping_radius(filtered, trimmed, eps, shares=inside / size, trace=trace)
     # At this part of the way the variance has about doubled. So a farther attack moves the answer less.
     part = 1 / jnp.maximum(excess - 1, 1)
-    moved = jnp.minimum(radius, part * norm(cut.mean - filtered.mean))
+    moved = jnp.minimum(radius, part * norm(trimmed.mean - filtered.mean))
     # The pass also adds the rows that the sample has missed.
     radius = jnp.hypot(jnp.where(trusted, radius, moved), jnp.sqrt(_CHANCE * sampling * trace))
-    safe = choose(trusted, cut, filtered)
-    return Finding(ball=ball, cuts=cuts, safe=safe, clipping_radius=radius, ended=ended)
+    safe = choose(trusted, trimmed, filtered)
+    return Finding(ball=ball, trimming=trimming, safe=safe, clipping_radius=radius, ended=ended)

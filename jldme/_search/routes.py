@@ -79,7 +79,11 @@ class Setup:
     gaussian: Array
 
     def problem(self, X: Array, plan: Plan) -> Problem:
-        fields = {"budget": self.budget, "honest_rows": self.honest_rows, "rank": self.rank}
+        fields: dict[str, Any] = {
+            "budget": self.budget,
+            "honest_rows": self.honest_rows,
+            "rank": self.rank,
+        }
         return Problem(X=X, guess=self.guess, plan=plan, **fields)
 
 

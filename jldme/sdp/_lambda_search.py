@@ -1,4 +1,4 @@
-"""ApproxCost by the paper's route: a binary search over lambda on the packing solver."""
+"""ApproxCost as in the paper: a binary search over lambda on the packing solver."""
 
 import jax
 import jax.numpy as jnp

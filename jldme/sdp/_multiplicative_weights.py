@@ -76,7 +76,8 @@ class _Play:
 def _by_scaling(sides: tuple, goal: Goal, state: _State, now: _Play) -> _State:
     """The paper's certificates: the weights over their load, and the mean pair over its least score."""
     best, t, k = state.best, state.best.iterations, jnp.asarray(sides[1].k, state.load.dtype)
-    cover, scores, value = (), blend(state.scores, now.scores, t), jnp.ones_like(k)
+    cover: tuple = ()
+    scores, value = blend(state.scores, now.scores, t), jnp.ones_like(k)
     if goal.keep_cover:
         pair = times(now.a.matrix, now.share[0]), times(now.b.matrix, now.share[1])
         cover = tuple(

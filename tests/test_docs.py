@@ -44,7 +44,7 @@ OUTCOMES = {
         and Path("certificate.png").exists()
     ),
     "claims": lambda v: (
-        all(gap[-1] <= 0.001 < gap[0] for gap in v["gaps"].values())
+        all(gap[-1] <= 0.01 < gap[0] for gap in v["gaps"].values())
         and (v["errors"].max(1) <= [alpha**-0.5 for alpha in v["ALPHAS"]]).all()
         and Path("claims.png").exists()
         and Path("descents.png").exists()

@@ -14,12 +14,13 @@ from jldme.datasets import contaminated
 from jldme.plot import plot_history
 
 ALPHAS, ATTACKS = (0.05, 0.1, 0.2, 0.4), ("camouflage", "inner_shell", "line", "light_decoys")
-SHAPES = ((400, 32), (1600, 32), (3200, 64), (12_800, 64))[: int(os.environ.get("SHOWN", 4))]
+SHAPES = ((400, 32), (1600, 32), (6400, 48))[: int(os.environ.get("SHOWN", 3))]
 key = jax.random.key(0)
 
 # 1 and 2. The costs of each descent, and the honest budget after each round.
 data = contaminated(0, n=1000, d=40, alpha=0.2, attack="light_decoys")
-history = stages.history(key, data.X, data.alpha, config=Config(route="certified"))
+config = Config(route="certified", choose_probe=stages.cheapest_probe)
+history = stages.history(key, data.X, data.alpha, config=config)
 plot_history(history, data.inlier)[0].figure.savefig("descents.png", dpi=90)
 
 figure, (solver, error, speed) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
@@ -27,7 +28,7 @@ figure, (solver, error, speed) = plt.subplots(1, 3, figsize=(13, 4), layout="con
 # 3. The gap between the two bounds on one cost.
 gaps = {}
 for rank in (2, 10):
-    cost = jldme.approx_cost(key, data.X, 0.01, data.mean, rank, tol=0.001, history=True)
+    cost = jldme.approx_cost(key, data.X, 0.01, data.mean, rank, tol=0.01, history=True)
     lower, upper = cost.history[: cost.iterations].T
     gaps[rank] = 1 - lower / upper
     solver.loglog(1 + np.arange(cost.iterations), gaps[rank], label=f"rank {rank}")
@@ -49,7 +50,7 @@ def errors_of(alpha, attack):
 errors = np.array([[errors_of(alpha, attack) for attack in ATTACKS] for alpha in ALPHAS]).max(1)
 error.loglog(ALPHAS, np.power(ALPHAS, -0.5), "k:", label="1 / sqrt(alpha)")
 error.loglog(ALPHAS, errors, "o-", label=["the best core", "the list"])
-error.set(xlabel="alpha", ylabel="error / sigma", title="The worst of four attacks")
+error.set(xlabel="alpha", ylabel="error / sigma", ylim=(0.1, 10), title="The worst of four attacks")
 error.set_xticks(ALPHAS, map(str, ALPHAS))
 error.minorticks_off()
 

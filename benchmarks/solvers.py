@@ -120,7 +120,7 @@ def printed():
 
 def routes():
     """The whole list, on a mixture."""
-    shapes = (400, 32, 0.5), (4000, 32, 0.5), (40_000, 32, 0.5), (4000, 256, 0.5), (4000, 64, 0.1)
+    shapes = (400, 32, 0.5), (4000, 32, 0.5), (16_000, 32, 0.5), (1000, 256, 0.5), (1000, 64, 0.2)
     for shape, route in itertools.product(shapes, ("certified", "printed")):
         data, program = contaminated(0, *shape), decoder(shape, route)
         seconds, found = timed(lambda seed, run=program, X=data.X: run(jax.random.key(seed), X), 1)

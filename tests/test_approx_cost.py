@@ -54,6 +54,16 @@ def test_the_printed_solver_needs_few_iterations_on_many_rows(key):
         assert found.status == 0 and found.iterations <= 300
 
 
+@pytest.mark.slow
+def test_the_printed_solver_ends_on_a_flat_spectrum_in_many_columns(key):
+    """With six Lanczos steps for the exponential, most of these would use all their iterations."""
+    config = Config(route="printed", max_iterations=600)
+    for seed in range(2):
+        data = jldme.datasets.contaminated(seed, 2000, 256, 0.5)
+        found = jldme.approx_cost(key, data.X, 2e-3, data.mean, 4, tol=0.1, config=config)
+        assert found.status == 0
+
+
 def test_the_iteration_limit_is_for_the_whole_search(key):
     (Z, budget), config = instance(0), Config(route="certified", max_iterations=10)
     result = jldme.approx_cost(key, Z, budget, ORIGIN, 3, tol=1e-4, config=config)

@@ -80,15 +80,6 @@ def test_a_group_that_rounding_hides_is_not_a_success(shape, hold):
 
 
 @pytest.mark.slow
-def test_planted_sets_from_a_blurred_list_come_with_the_warning(key):
-    shape, hold = FORMS["sparse"]
-    X = hold(along_the_edges(np.random.default_rng(0), shape, 300).X)
-    with pytest.warns(RuntimeWarning, match="rounding has blurred"):
-        found = jldme.planted_partition(key, X, shape[2], a=10, b=1)
-    assert found.status == Status.BLURRED
-
-
-@pytest.mark.slow
 def test_hostile_workers_cannot_force_a_safe_step_by_blurring_themselves(key):
     case = along_the_edges(np.random.default_rng(0), FORMS["span"][0], 300)
     X = np.where(

@@ -55,13 +55,13 @@ error.set_xticks(ALPHAS, map(str, ALPHAS))
 error.minorticks_off()
 
 
-# 5. The time of a warm call.
+# 5. The time of a call, without compiling.
 def seconds(route, n, d):
     X = contaminated(2, n, d, alpha=0.5).X
-    call = functools.partial(jldme.output_list, key, X, 0.5, config=Config(route=route))
-    call()
+    call = functools.partial(jldme.output_list, alpha=0.5, config=Config(route=route))
+    program = jax.jit(call).lower(key, X).compile()
     start = time.perf_counter()
-    jax.block_until_ready(call())
+    jax.block_until_ready(program(key, X))
     return time.perf_counter() - start
 
 

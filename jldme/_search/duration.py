@@ -9,7 +9,7 @@ from jldme._search.plan import Plan
 _PATIENCE = 180
 # On two CPU cores at a tolerance of 0.1: the seconds for each value of X, each unit of budget, and each
 # column that an iteration multiplies X by. They are fitted to `benchmarks/solvers.py routes`.
-_CERTIFIED, _PRINTED, _USUAL_TOL = 5e-9, 6e-8, 0.1
+_CERTIFIED, _PRINTED, _USUAL_TOL = 5e-9, 1.5e-7, 0.1
 
 
 def warn_if_slow(plan: Plan, X: Any, units: int | None = None) -> None:

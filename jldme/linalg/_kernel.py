@@ -1,6 +1,7 @@
 """The static choice between dense and matrix-free kernels, which the solver loops never see."""
 
 import dataclasses
+import math
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -27,8 +28,9 @@ _SIZES = {
     "rough": (48, 0, 4, 0),
     # A narrow gap needs a wide block and many steps, so dense arrays stay cheaper for longer.
     "certified": (512, 32, 16, 8),
-    # Matrix-free wherever there is room for a block and a sketch.
-    "printed": (0, 4, 8, 6),
+    # Matrix-free wherever there is room for a block and a sketch. The steps are for each doubling of the
+    # dimension. With fewer, the exponential of a flat spectrum is so rough that the bounds stop moving.
+    "printed": (0, 4, 8, 2),
 }
 
 
@@ -117,4 +119,6 @@ def choose_kernel(dim: int, rank: int | None, dense_limit: int | None, purpose: 
     if rank is None or dim <= max(limit, 2 * rank + sketch):
         return Kernel(dim, True, dim, 0, 0)
     block = min(rank + extra, (dim - sketch) // 2)
-    return Kernel(dim, False, block, sketch, steps, estimates=purpose == "printed")
+    if purpose == "printed":
+        return Kernel(dim, False, block, sketch, steps * math.ceil(math.log2(dim)), estimates=True)
+    return Kernel(dim, False, block, sketch, steps)

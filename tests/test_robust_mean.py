@@ -9,7 +9,7 @@ import pytest
 import jldme
 from jldme import Status
 from jldme._driver import padding
-from jldme._robust_mean import _api, _filter
+from jldme._robust_mean import _api, _filter, _search
 from jldme.datasets import ATTACKS, LAWS, contaminated
 
 
@@ -144,6 +144,17 @@ def test_the_filter_reaches_the_honest_variance_within_its_allowance(key, attack
     variance = top_variance(np.float64(rows), fit.weights)
     assert ended and variance / 2 <= fit.variance <= 1.001 * variance <= 2 * data.sigma**2
     assert fit.weights.max() <= 1.02 / 2000 / (1 - _filter.allowance(eps))
+
+
+def test_the_allowance_for_chance_is_the_gap_that_chance_makes():
+    """Hostile rows get to move the mean by all of it, so among many wide rows it has no margin."""
+    X = np.random.default_rng(0).standard_normal((50, 2000))
+    weights = np.full(50, 1 / 50), (np.arange(50) < 25) / 25
+    filtered, trimmed = (
+        _filter.Fit(weights=w, mean=w @ X, variance=np.float32(50)) for w in weights
+    )
+    radius = _search._clipping_radius(filtered, trimmed, 1e-6, shares=weights[0], trace=2000.0)
+    assert radius == pytest.approx(np.linalg.norm(filtered.mean - trimmed.mean), rel=0.1)
 
 
 def test_rows_that_the_sample_misses_cannot_move_the_mean(key, monkeypatch, tmp_path):

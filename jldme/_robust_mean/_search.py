@@ -43,7 +43,7 @@ _TRUSTED = 1.5
 _MOST_SHRUNK = 3.0
 # The clipping radius is this part of `sqrt(variance eps / (1 - eps))`, and an allowance for chance.
 _CLIPPING = 0.5
-# That allowance counts the expected squared error of a mean so many times.
+# That allowance counts the expected square of any single draw so many times.
 _CHANCE = 4.0
 # And it lets one row have this multiple of the filter's variance, which is an estimate from below.
 _HEAVY = 2.0
@@ -141,10 +141,12 @@ def _clipping_radius(
 
     For independent rows with this `trace`, the means under weights v and w differ by `trace |v - w|^2`
     in expected square. But an honest row with a large share lies within `sigma / sqrt(share)`.
+    A sum of many such terms stays near its expectation, so only the largest gets a margin.
     """
     squares = jnp.minimum(trace, _HEAVY * filtered.variance / as_scale(shares))
-    chance = matmul(jnp.square(trimmed.weights - filtered.weights), squares)
-    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + _CHANCE * chance)
+    terms = jnp.square(trimmed.weights - filtered.weights) * squares
+    chance = terms.sum() + (_CHANCE - 1) * terms.max()
+    return jnp.sqrt(_CLIPPING**2 * filtered.variance * eps / (1 - eps) + chance)
 
 
 def search(key: Array, X: DeviceRows, eps: Array, n: Array) -> Finding:

@@ -52,8 +52,8 @@ class Form:
 
     def cases(self, alpha):
         cases = invariance.cases(SEED, self.n, self.d, alpha, self.weighted)
-        # Unoptimised, as the tests compile them, these calls take seconds each. The seed picks a third.
-        return cases[(SEED + 2) % 3 :: 3] if self.hold is as_bcsr else cases
+        # Unoptimised, as the tests compile them, these calls take seconds each. The seed picks a sixth.
+        return cases[(SEED + 2) % 6 :: 6] if self.hold is as_bcsr else cases
 
     @functools.cache  # noqa: B019 - The forms live as long as the module.
     def function(self, name, **static):

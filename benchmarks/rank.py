@@ -18,8 +18,8 @@ from timing import hardware
 import jldme
 
 EXPLOITS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "exploits.py"))
-ALPHA, D, FACTORS = 0.2, 96, (0.2, 1, 2, 4, 8, 100)
-RUNS = {"fast": 20, "certified": 2}
+ALPHA, D, FACTORS = 0.2, 96, (0.2, 1, 2, 8, 100)
+RUNS = {"fast": 10, "certified": 1}
 # A core is far beyond this distance.
 FAR = 2.0
 

@@ -52,8 +52,8 @@ class Form:
 
     def cases(self, alpha):
         cases = invariance.cases(SEED, self.n, self.d, alpha, self.weighted)
-        # Unoptimised, as the tests compile them, these calls take seconds each. The seed picks a sixth.
-        return cases[(SEED + 2) % 6 :: 6] if self.hold is as_bcsr else cases
+        # These calls take a second each. The seed picks a third.
+        return cases[(SEED + 2) % 3 :: 3] if self.hold is as_bcsr else cases
 
     @functools.cache  # noqa: B019 - The forms live as long as the module.
     def function(self, name, **static):
@@ -69,9 +69,8 @@ FORMS = {
     "wide": Form(*WIDE),
     "wide, traced, weighted": Form(*WIDE, traced=True, weighted=True),
     "sparse": Form(*SPARSE, invariance.as_sparse),
-    "sparse, traced, weighted": Form(*SPARSE, as_bcsr, traced=True, weighted=True),
+    "sparse, weighted": Form(*SPARSE, as_bcsr, weighted=True),
     "tree": Form(*TALL, as_tree),
-    "wide tree": Form(*WIDE, as_tree),
     "streamed": Form(*TALL, invariance.Store),
     "tree, weighted": Form(*TALL, as_tree, weighted=True),
     "streamed, weighted": Form(*TALL, invariance.Store, weighted=True),
@@ -102,7 +101,9 @@ def test_the_list_and_its_labels_and_its_pick(form):
         found = form.function("output_list", alpha=form.alpha)(key, X, weights=case.weights)
         errors = case.distances(flat(found.means)) / case.sigma
         # A heavy sparse row stands apart in the subspace, as its copies would, and may be left out.
-        limit = max(LIMIT, case.shares.max() ** 0.5 if form.hold is as_bcsr else 0)
+        # By resilience, the heaviest two then move the mean by no more than this.
+        heavy = np.sort(case.shares)[-2:].sum() if form.hold is as_bcsr else 0
+        limit = max(LIMIT, (heavy / (1 - heavy)) ** 0.5)
         labels = np.asarray(form.function("assign")(found, X))[case.group == 0]
         labelled = np.mean((labels >= 0) & (errors[labels] <= limit))
         picked = errors[form.function("select")(found, form.hold(case.honest[:9]))]

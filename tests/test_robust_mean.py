@@ -148,8 +148,8 @@ def test_the_filter_reaches_the_honest_variance_within_its_allowance(key, attack
 
 def test_the_allowance_for_chance_is_the_gap_that_chance_makes():
     """Hostile rows get to move the mean by all of it, so among many wide rows it has no margin."""
-    X = np.random.default_rng(0).standard_normal((50, 2000))
-    weights = np.full(50, 1 / 50), (np.arange(50) < 25) / 25
+    X = np.random.default_rng(0).standard_normal((50, 2000), np.float32)
+    weights = np.float32([np.full(50, 1 / 50), (np.arange(50) < 25) / 25])
     filtered, trimmed = (
         _filter.Fit(weights=w, mean=w @ X, variance=np.float32(50)) for w in weights
     )

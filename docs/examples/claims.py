@@ -14,7 +14,11 @@ from jldme.datasets import contaminated
 from jldme.plot import plot_history
 
 ALPHAS, ATTACKS = (0.05, 0.1, 0.2, 0.4), ("camouflage", "inner_shell", "line", "light_decoys")
-SHAPES = ((400, 32), (1600, 32), (6400, 48))[: int(os.environ.get("SHOWN", 3))]
+SHOWN = int(os.environ.get("SHOWN", 3))  # So many shapes and routes are timed.
+SHAPES, ROUTES = (
+    ((400, 32), (1600, 32), (6400, 48))[:SHOWN],
+    ("fast", "certified", "printed")[:SHOWN],
+)
 key = jax.random.key(0)
 
 # 1 and 2. The costs of each descent, and the honest budget after each round.
@@ -66,7 +70,7 @@ def seconds(route, n, d):
 
 
 sizes = np.prod(SHAPES, axis=1)
-for route in ("printed", "certified", "fast"):
+for route in ROUTES:
     times = [seconds(route, *shape) for shape in SHAPES]
     speed.loglog(sizes, times, "o-", label=route)
     print(route, ", ".join(f"{x:.3f} s" for x in times))

@@ -19,7 +19,7 @@ import jldme
 
 EXPLOITS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "exploits.py"))
 ALPHA, D, FACTORS = 0.2, 96, (0.2, 1, 2, 8, 100)
-RUNS = {"fast": 10, "certified": 1}
+RUNS = 10
 # A core is far beyond this distance.
 FAR = 2.0
 
@@ -33,11 +33,7 @@ def one_run(exploit, seed, config):
     order = rng.permutation(len(X))
     history = jax.device_get(jldme.stages.history(key, X[order], ALPHA, config=config))
     honest, cores = order[history.rows] < EXPLOITS["HONEST"], history.means[: history.rounds]
-    means = (
-        jldme.output_list(key, X[order], ALPHA, config=config).means
-        if config.route == "fast"
-        else cores
-    )
+    means = jldme.output_list(key, X[order], ALPHA, config=config).means
     errors, distances = (np.linalg.norm(np.float64(x), axis=1) * ALPHA**0.5 for x in (means, cores))
     taken = history.removed[: history.rounds, honest].sum(1)
     # The dichotomy holds for as long as the honest rows have a unit of their two.
@@ -53,8 +49,8 @@ def one_run(exploit, seed, config):
 if __name__ == "__main__":
     first = int(sys.argv[1]) if len(sys.argv) > 1 else secrets.randbelow(10**9)
     print(f"{hardware()}; seed {first}")
-    for (route, runs), factor in itertools.product(RUNS.items(), FACTORS):
-        config = jldme.Config(route=route, rank_factor=factor)
-        cases = itertools.product(EXPLOITS["AGAINST_THE_SEARCH"], range(first, first + runs))
+    for factor in FACTORS:
+        config = jldme.Config(rank_factor=factor)
+        cases = itertools.product(EXPLOITS["AGAINST_THE_SEARCH"], range(first, first + RUNS))
         worst = np.max([one_run(exploit, seed, config) for exploit, seed in cases], axis=0)
-        print(f"| {route} | {factor} | {' | '.join(f'{x:.2f}' for x in worst)} |", flush=True)
+        print(f"| {factor} | {' | '.join(f'{x:.2f}' for x in worst)} |", flush=True)

@@ -26,7 +26,8 @@ def test_a_shared_plan_serves_its_alpha_with_the_same_kind_of_cost(d):
     assert all(shared(plans[units]).units == units for units in (10, 20, 40, 200))
 
 
-def test_nearby_alphas_compile_nothing_and_keep_their_shapes(key, found, caplog):
+def test_nearby_alphas_compile_nothing_and_keep_their_shapes(key, data, caplog):
+    jldme.output_list(key, data.X, data.alpha)
     for alpha in ALPHAS:
         data = jldme.datasets.contaminated(1, 2000, 16, alpha)
         with compilations(caplog) as names:

@@ -21,8 +21,6 @@ _SHORTFALL = 8
 # `find_level` bisects on the bits of a float. On up to so many rows an operation costs more to launch
 # than to run, so each step tries 32 levels at once, and finds this many bits.
 _FEW_ROWS, _BITS_AT_ONCE = 2**13, 5
-# A loop's counter doubles its operations, so a loop of up to this many steps is unrolled.
-_FEW_STEPS = 4
 # A rough level has this many bits after the point, so it errs by at most 0.8%.
 _ROUGH_BITS = 7
 # Up to this many rows, products with a triangle of ones are the quickest running sums.
@@ -68,7 +66,7 @@ def find_level(
         short = matmul(shares(level(trials)[:, None]).astype(weights.dtype), weights) < mass
         return jnp.minimum(jnp.where(short, trials, found).max(), infinity), None
 
-    found, _ = loops.scan(next_digit, code(0), jnp.asarray(shifts), len(shifts) <= _FEW_STEPS)
+    found, _ = loops.scan(next_digit, code(0), jnp.asarray(shifts))
     return level(found), level(found + code(1 << last))
 
 

@@ -104,7 +104,7 @@ def test_close_groups_are_also_listed_as_a_whole():
     np.testing.assert_allclose(places[~group], [2.5], atol=1e-5)
 
 
-@pytest.mark.parametrize("slots", [8, 40, 80])
+@pytest.mark.parametrize("slots", [8, 40, 120])
 def test_nearest_entry_at_mixed_scales(slots):
     rng = np.random.default_rng(0)
     scales, places = (np.repeat(x, slots // 4) for x in ([1e-20, 1, 1, 1e25], [0, 500, 1e6, 1e28]))

@@ -58,11 +58,9 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T
     return lax.fori_loop(start, stop, step, state)
 
 
-def scan(
-    step: Callable[[T, Array], tuple[T, Any]], state: T, items: Array, unroll: bool = False
-) -> tuple[T, Any]:
+def scan(step: Callable[[T, Array], tuple[T, Any]], state: T, items: Array) -> tuple[T, Any]:
     step, state = _prepared(step, state, lambda step, s: step(s, items[0]))
-    return lax.scan(step, state, items, unroll=unroll)
+    return lax.scan(step, state, items)
 
 
 def key_at(keys: Array, step: Any) -> Array:

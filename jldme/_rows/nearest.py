@@ -23,9 +23,10 @@ from jldme._weights import least
 _FARTHEST_ORIGIN = 100.0
 # The scales in one batch differ by at most this factor, so that their squares fit in a float.
 _SCALE_RATIO = 1e10
-# The most entries in a batch. Their distances from the rows are held at once.
-_MOST_AT_ONCE = 64
-# In a list longer than that, an entry is told from this many of its nearest by exact differences.
+# The most entries in a batch. Their distances from the rows are held at once. Alphas share programs for
+# 80, 160, 320 cells and so on, which then leave no batch nearly empty.
+_MOST_AT_ONCE = 80
+# In a list that fills a batch, an entry is told from this many of its nearest by exact differences.
 # Otherwise every remote pair of close entries would need a product of its own.
 _RIVALS = 15
 
@@ -149,7 +150,7 @@ def nearest_entry(
     rows counts `m / (m - 1)` times for the row's own entry, and `m / (m + 1)` times for any other. That
     leaves out the row's pull on its own mean, which would hold it in place if d exceeds m.
     """
-    means, long = entries.means, len(valid) > _MOST_AT_ONCE
+    means, long = entries.means, len(valid) >= _MOST_AT_ONCE
     width = entries.radius / X.shape[1] ** 0.5
 
     def neighbours(mean: Array) -> tuple[Array, Array, Array]:

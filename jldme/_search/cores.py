@@ -110,7 +110,7 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
     margin = power_method_margin(len(gaussian), _POWER_STEPS, SPREAD_FAILURE)
 
     def entry(core: Cores) -> Entries:
-        share = divide(core.kept, core.kept.sum())
+        share = divide(core.kept, total(core.kept))
         rows = jnp.where(share[:, None] > 0, X[core.index] - core.means[None], 0)
         scale = as_scale(jnp.abs(rows).max())
         rows = jnp.sqrt(share)[:, None] * (rows * (1 / scale))
@@ -122,7 +122,7 @@ def summarise(gaussian: Array, X: Array, cores: Cores, alpha: Array) -> Entries:
         return Entries(
             means=core.means,
             weight=jnp.where(jnp.isnan(cores.mass).any(), 0, core.mass * alpha / 2),
-            count=divide(1, jnp.square(share).sum()),
+            count=divide(1, matmul(share, share)),
             radius=radius,
             spread=spread,
             bound=bound,

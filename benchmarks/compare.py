@@ -1,6 +1,6 @@
 """Time, first answer, memory and error of jldme and its peers. Draws docs/images/error.png.
 
-python benchmarks/compare.py [workloads] [overheads] [attacks] [groups] [transformed]
+python benchmarks/compare.py [workloads] [overheads] [attacks] [groups] [transformed] [certificate]
 """
 
 import functools
@@ -182,8 +182,24 @@ def transformed():
             print(f"| {' | '.join(cells + [f'{x / warm[0]:.2f}' for x in warm[1:]])} |", flush=True)
 
 
+def certificate():
+    """The warm time to certify the tall workload's list, over the time to find it."""
+    shape, attack = WORKLOADS["tall"]
+    data = contaminated(0, *shape, attack=attack)
+    X, decode = jnp.asarray(data.X), decoding(data)
+    means = decode(0)
+
+    def certify(seed):
+        return jldme.certify(jax.random.key(seed), means, X, data.alpha, data.sigma)
+
+    timed(certify, 1)
+    ratios = [timed(certify)[0] / timed(decode)[0] for _ in range(RUNS)]
+    print(f"certificate: {extent(ratios)} x a decoding")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workloads, overheads, attacks, groups, transformed)}
+    every = workloads, overheads, attacks, groups, transformed, certificate
+    parts = {part.__name__: part for part in every}
     IMAGES.mkdir(exist_ok=True)
     print(hardware())
     for part in sys.argv[1:] or parts:

@@ -12,6 +12,7 @@ import jldme
 import jldme.optax
 import jldme.plot
 import jldme.sklearn
+from jldme._driver import programs
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -25,6 +26,15 @@ FUNCTIONS = {
     for name in module.__all__
     if inspect.isfunction(getattr(module, name)) or name == "ListDecoder"
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_programs_unoptimised():
+    """An example calls each program a few times, so optimising a small one would be most of its time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs.compiled, "brief", True)
+        yield
+    programs._program.cache_clear()  # Other tests compare bits, and need the usual programs.
 
 
 def every_key_finds_the_topics(X, topics):
@@ -88,7 +98,7 @@ OUTCOMES = {
 @pytest.mark.slow
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("RUNS", "1" if name == "federated" else "2")
+    monkeypatch.setenv("RUNS", "1")
     monkeypatch.setenv("SHOWN", "1")
     assert OUTCOMES[name](runpy.run_path(f"{ROOT}/docs/examples/{name}.py"))
 

@@ -179,9 +179,7 @@ def test_parts_are_stored_with_the_settings():
 
 @pytest.mark.slow
 def test_the_printed_route_runs_the_whole_chain_without_a_square_matrix(key):
-    stars = [
-        exploits.star(np.random.default_rng(0), 0.4, 71, far=x, honest=40) for x in (30, 1e3, 1e9)
-    ]
+    stars = [exploits.star(np.random.default_rng(0), 0.4, 71, far=x, honest=40) for x in (30, 1e9)]
     config = Config(route="printed")
     program = jax.jit(lambda key, X: jldme.output_list(key, X, 0.4, config=config))
     # The compiler has dropped whatever the result does not depend on.

@@ -17,7 +17,7 @@ from jldme._refinement.moments import MOST_CUTS, filtered_moments
 from jldme._refinement.tree import grow, measured, widest
 from jldme._rows.dense import Dense
 from jldme._rows.nearest import nearest_entry
-from jldme._rows.tiles import tile
+from jldme._rows.tiles import tile, tile_products, tile_sums
 
 
 def test_the_tree_is_wards():
@@ -131,6 +131,16 @@ def test_tiles_hold_every_labelled_row_once(n, kinds):
     np.testing.assert_array_equal(tiling.rows[..., 0], places)
     np.testing.assert_array_equal(np.sort(places[real]), np.flatnonzero(labels >= 0))
     assert (labels[places] == label[:, None])[label >= 0].all()
+
+
+@pytest.mark.parametrize("length, d", [(4, 1), (8, 9), (16, 100), (128, 512), (4, 513)])
+def test_products_within_tiles_are_numpys(length, d):
+    rng = np.random.default_rng(d)
+    shapes = (3, length, d), (3, d), (3, length)
+    rows, vectors, weights = (rng.standard_normal(shape, np.float32) for shape in shapes)
+    products, sums = jax.jit(tile_products)(rows, vectors), jax.jit(tile_sums)(weights, rows)
+    np.testing.assert_allclose(products, np.einsum("tld,td->tl", rows, vectors), atol=1e-4)
+    np.testing.assert_allclose(sums, np.einsum("tl,tld->td", weights, rows), atol=1e-4)
 
 
 def test_moments_match_numpy_once_a_hidden_group_is_cut(key):

@@ -9,7 +9,7 @@ from jldme._filter import Filter, run_filter, start_filter
 from jldme._internal import loops
 from jldme._internal.records import record
 from jldme._numerics import divide
-from jldme._rows.tiles import Tiles, cell_sums
+from jldme._rows.tiles import Tiles, cell_sums, tile_products, tile_sums
 from jldme.linalg._bounds import top_eigenvalue_bound
 from jldme.linalg._lanczos import Krylov, lanczos
 
@@ -49,11 +49,6 @@ def deviations(krylov: Krylov, trace: Array, failure: Array | float) -> Array:
     return jnp.sqrt(jnp.clip(variances, 0, trace[None]))
 
 
-def _along(rows: Array, labels: Array, vectors: Array) -> Array:
-    """The inner product of each row with its cell's vector."""
-    return jnp.einsum("td,tld->tl", vectors[labels], rows, precision="highest")
-
-
 @jax.jit
 def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: Array) -> Moments:
     rows, labels = tiles.rows, tiles.labels
@@ -63,14 +58,13 @@ def _moments(start: Array, tiles: Tiles, squares: Array, kept: Array, failure: A
     share = divide(1, count)
 
     def means(weights: Array) -> Array:
-        sums = jnp.einsum("tl,tld->td", weights, rows, precision="highest")
-        return cell_sums(share[labels], labels, cells, sums)
+        return cell_sums(share[labels], labels, cells, tile_sums(weights, rows))
 
     mean, second = means(kept), cell_sums((kept * squares).sum(-1), labels, cells) * share
     trace = jnp.maximum(second - jnp.square(mean).sum(-1), 0)
 
     def covariances(block: Array) -> Array:
-        along = kept * _along(rows, labels, block.T)
+        along = kept * tile_products(rows, block.T[labels])
         # With a second use XLA stores these, and does not work them out for every column.
         centre = cell_sums(along.sum(-1), labels, cells) * share
         return (means(along) - mean * centre[:, None]).T
@@ -106,7 +100,7 @@ def filtered_moments(
             return divide(cell_sums((kept * values).sum(-1), labels, cells), moments.count)
 
         centre = (moments.mean * moments.direction).sum(-1)[labels][:, None]
-        along = jnp.abs(_along(rows, labels, moments.direction) - centre)
+        along = jnp.abs(tile_products(rows, moments.direction[labels]) - centre)
         far = along > _OUTLYING * _DEVIATION * average(along)[labels][:, None]
         is_cut = (average(jnp.where(far, along**2, 0)) > moments.spread**2 / 2) & (
             moments.count > least

@@ -1,10 +1,13 @@
 """Rows by their labels: a sum or a maximum for each label, and tiles that hold one label each."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jldme._internal.records import record
+from jldme._numerics import matmul
 from jldme._rows.blocks import lane_count
 
 # Up to this many labels, products with an indicator matrix are faster than a scatter.
@@ -12,6 +15,10 @@ _FEW_CELLS = 128
 # Every label leaves one tile partly empty. With so many tiles for each, that adds about an eighth.
 _TILES_PER_LABEL = 8
 _SHORTEST_TILE, _LONGEST_TILE = 4, 128
+# A sum within a tile starts by adding up so many slices. Fewer store more, and more gain nothing.
+_SLICES = 8
+# A batched product reads longer rows at the speed of memory, and slices of them do not.
+_LONG_ROW = 512
 
 
 def cell_maxima(values: Array, labels: Array, cells: int) -> Array:
@@ -37,6 +44,38 @@ def cell_sums(values: Array, labels: Array, cells: int, rows: Array | None = Non
         labels[:, None] == jnp.arange(cells, dtype=jnp.int32)[None], values[:, None], 0
     )
     return jnp.einsum("nc,nd->cd", indicator, rows, precision="highest")
+
+
+def _added_slices(rows: Array, factors: Array, axis: int) -> Array:
+    """An array with the same sums along that axis as `rows * factors`, but with fewer terms in each.
+
+    On a CPU a batched product runs on one thread, and under a user's `jit` a plain sum stores all of its
+    terms. Adding slices does neither.
+    """
+    length = rows.shape[axis]
+    width = -(-length // _SLICES)
+
+    def terms(start: int) -> Array:
+        end = min(start + width, length)
+        a, b = (lax.slice_in_dim(x, start, end, axis=axis) for x in (rows, factors))
+        padding = [(0, start + width - end if i == axis else 0, 0) for i in range(rows.ndim)]
+        return lax.pad(a * b, rows.dtype.type(0), padding) if end < start + width else a * b
+
+    return functools.reduce(lax.add, map(terms, range(0, length, width)))
+
+
+def tile_products(rows: Array, vectors: Array) -> Array:
+    """`rows[t] @ vectors[t]` for each tile t."""
+    if rows.shape[2] > _LONG_ROW:
+        return jnp.einsum("td,tld->tl", vectors, rows, precision="highest")
+    terms = _added_slices(rows, vectors[:, None], axis=2)
+    return matmul(terms, jnp.ones(terms.shape[2], terms.dtype))
+
+
+def tile_sums(weights: Array, rows: Array) -> Array:
+    """`weights[t] @ rows[t]` for each tile t."""
+    terms = _added_slices(rows, weights[..., None], axis=1)
+    return matmul(jnp.ones((len(terms), 1, terms.shape[1]), terms.dtype), terms)[:, 0]
 
 
 @record

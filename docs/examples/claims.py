@@ -76,6 +76,8 @@ for route in ROUTES:
     print(route, ", ".join(f"{x:.3f} s" for x in times))
 speed.loglog(sizes, sizes / sizes[0] / 5, "k:", label="linear")
 speed.set(xlabel="n d", ylabel="seconds", title="The three routes, at alpha 0.5")
+speed.set_xticks(sizes, map("{:,}".format, sizes))
+speed.set_xticks([], minor=True)
 
 for ax in (solver, error, speed):
     ax.legend()

@@ -8,14 +8,16 @@ import dataclasses
 import functools
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jldme._alpha import SLACK, alpha_faults, honest_weight, rank_for
 from jldme._candidates import Candidates, pack
 from jldme._driver import sample_fit_pass as driver
 from jldme._driver.padding import padded_size
-from jldme._driver.programs import compiled, compiled_briefly, in_chunks
+from jldme._driver.programs import chunk_length, compiled, compiled_briefly, in_chunks
 from jldme._driver.streamed import all_rows, first_rows, with_weights
 from jldme._entries import Entries
 from jldme._reductions import span
@@ -32,6 +34,7 @@ from jldme._search.cores import Cores, summarise, with_earlier
 from jldme._search.plan import Plan
 from jldme._search.routes import Setup, parts_for, set_up
 from jldme._search.sample import SearchSample, as_rows, safe_alpha
+from jldme._search.warm_start import first_bounds
 from jldme._status import Status, first_failure
 
 
@@ -107,15 +110,30 @@ def search(key: Array, sample: SearchSample) -> Entries:
 
 
 def run_rounds(key: Array, sample: SearchSample) -> tuple[Setup, paper.Search]:
-    setup, state = _set_up(key, sample)
-    rounds, plan = functools.partial(_output_list, setup, sample), sample.plan
-    return setup, in_chunks(rounds, state, plan.rounds, plan.round_work(len(sample.rows)))
+    plan, n = sample.plan, len(sample.rows)
+    count = chunk_length((key, sample), plan.first_probes, plan.probe_work(n))
+    setup, state = _set_up(key, sample, bounded=count)
+    for start in range(count, plan.first_probes, count):
+        state = _first_bounds(sample, jax.block_until_ready(state), np.int32(start), count=count)
+    rounds = functools.partial(_output_list, setup, sample)
+    return setup, in_chunks(rounds, state, plan.rounds, plan.round_work(n))
 
 
 @compiled_briefly
-def _set_up(key: Array, sample: SearchSample) -> tuple[Setup, paper.Search]:
-    setup = set_up(key, sample.rows, sample.budget, safe_alpha(sample), sample.plan)
-    return setup, paper.begin(setup.problem(sample.rows, sample.plan), setup.probes)
+def _set_up(
+    key: Array, sample: SearchSample, *, bounded: int | None = None
+) -> tuple[Setup, paper.Search]:
+    X, plan = sample.rows, sample.plan
+    setup = set_up(key, X, sample.budget, safe_alpha(sample), plan, bounded=bounded)
+    return setup, paper.begin(setup.problem(X, plan), setup.probes)
+
+
+@compiled
+def _first_bounds(
+    sample: SearchSample, state: paper.Search, start: Array, *, count: int
+) -> paper.Search:
+    probes = first_bounds(sample.rows, state.b, state.probes, start, count)
+    return dataclasses.replace(state, probes=probes)
 
 
 @compiled

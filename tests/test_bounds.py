@@ -61,6 +61,19 @@ def test_the_warm_start_is_nearly_the_cheapest_and_its_bounds_hold(exploit):
         assert start.root <= 1.21 * roots[drawn].min()
 
 
+def test_first_bounds_in_chunks_are_those_of_one_product(key):
+    rng = np.random.default_rng(0)
+    X = np.float32(rng.normal(size=(N, D)) * rng.lognormal(size=(N, 1)))
+    # A budget that is partly spent leaves the last places without a probe.
+    budget, keys = np.full(N, 1.5 / (ALPHA * N), "f4"), jax.random.split(key, PLAN.first_probes)
+    draw = jax.jit(warm_start.draw_probes, static_argnums=3)
+    whole, probes = draw(keys, X, budget, None), draw(keys, X, budget, 13)
+    assert len(keys) % 13 and np.isinf(whole.bounds).any() and not probes.bounds[13:20].any()
+    for start in range(13, len(keys), 13):
+        probes = jax.jit(warm_start.first_bounds, static_argnums=4)(X, budget, probes, start, 13)
+    np.testing.assert_allclose(probes.bounds, whole.bounds, rtol=1e-4)
+
+
 @jax.jit
 def rounds_by_trace(key, X):
     """The probes and the budget after each round."""

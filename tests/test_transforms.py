@@ -94,12 +94,15 @@ def test_progress_cannot_be_exported_and_says_so():
 
 
 def test_a_long_search_comes_back_to_python_and_gives_the_same_bits(key, data, found, monkeypatch):
-    """Python hears Ctrl-C only between programs."""
+    """Ctrl-C cannot stop a program that has started."""
     waits, wait = [], jax.block_until_ready
     monkeypatch.setattr(jax, "block_until_ready", lambda x: waits.append(x) or wait(x))
     monkeypatch.setattr(programs, "_CHUNK", 3 * data.X.size)
     chex.assert_trees_all_equal(jldme.output_list(key, data.X, 0.1), found)
-    assert [int(state.q) for state in waits[:4]] == [3, 6, 9, 12]
+    states = [state for state in waits if isinstance(getattr(state, "q", None), jax.Array)]
+    # The 160 probes get their first bounds in four programs, and only then do the rounds begin.
+    assert [int((state.probes.bounds > 0).sum()) for state in states[:3]] == [40, 80, 120]
+    assert [int(state.q) for state in states[:7]] == [0, 0, 0, 3, 6, 9, 12]
 
 
 def test_vmap_does_not_copy_the_data(key):

@@ -199,10 +199,15 @@ def compile_ahead(function: Callable[..., Any], *arguments: Any) -> None:
         function(*jax.tree.map(shape_of, arguments))
 
 
+def chunk_length(given: Any, items: int, work: float) -> int:
+    """How many of so many items, each of which takes `work` values, go into one program."""
+    return math.ceil(items / math.ceil(items * work / _CHUNK)) if is_direct(given) else items
+
+
 def in_chunks(loop: Callable[[T, Any], T], state: T, rounds: int, work: float) -> T:
     """Run `loop(state, until)` up to that many rounds, each of which goes over `work` values.
 
-    A direct call comes back to Python after each chunk of rounds, so that Ctrl-C is heard.
+    A direct call comes back to Python after each chunk of rounds, so that Ctrl-C ends the work.
     """
     if not is_direct(state) or is_abstract(state):
         return loop(state, np.int32(rounds))

@@ -58,8 +58,10 @@ def _added_slices(rows: Array, factors: Array, axis: int) -> Array:
     def terms(start: int) -> Array:
         end = min(start + width, length)
         a, b = (lax.slice_in_dim(x, start, end, axis=axis) for x in (rows, factors))
+        if end == start + width:
+            return a * b
         padding = [(0, start + width - end if i == axis else 0, 0) for i in range(rows.ndim)]
-        return lax.pad(a * b, rows.dtype.type(0), padding) if end < start + width else a * b
+        return lax.pad(a * b, rows.dtype.type(0), padding)
 
     return functools.reduce(lax.add, map(terms, range(0, length, width)))
 

@@ -26,6 +26,8 @@ _UNITS_OF_NEIGHBOURS, _FEWEST_NEIGHBOURS = 3, 32
 _USUAL_UNITS = 20
 # Few rounds multiply all rows by V, so on average this many of its columns cost a pass over them.
 _COLUMNS_IN_A_PASS = 32
+# In a product of two large matrices, so many terms cost what one value does in a round.
+_TERMS_IN_A_VALUE = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,6 +173,10 @@ class Plan:
     def row_work(self) -> int:
         """The values of work that one row of the sample stands for. Every round goes over it."""
         return self.dim * max(self.units // _USUAL_UNITS, 1)
+
+    def probe_work(self, n: int) -> float:
+        """The values of work that the first bound of one probe takes, on `n` rows."""
+        return n * max(self.dim / _TERMS_IN_A_VALUE, 1)
 
     def round_work(self, n: int) -> float:
         """The values that a round on `n` rows goes over a few times. Infinite if it may be far more."""

@@ -94,7 +94,10 @@ def _honest_rows(budget: Array, plan: Plan) -> Array:
     return 2 / jnp.where(budget > 0, budget, jnp.inf).min()
 
 
-def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Setup:
+def set_up(
+    key: Array, X: Array, budget: Array, alpha: Array, plan: Plan, *, bounded: int | None = None
+) -> Setup:
+    """`bounded` is as for `draw_probes`."""
     guess_key, spread_key, thinning_key, probe_key, round_key = quick_split(key, 5)
     if plan.least_budget is not None:
         offsets = quick_uniform(thinning_key, budget.shape, budget.dtype)
@@ -104,7 +107,7 @@ def set_up(key: Array, X: Array, budget: Array, alpha: Array, plan: Plan) -> Set
         honest_rows=_honest_rows(budget, plan),
         rank=rank_for(alpha, plan.dim, plan.config.rank_factor),
         guess=plan.kernel("rough").first_guess(guess_key, X.dtype),
-        probes=draw_probes(quick_split(probe_key, plan.first_probes), X, budget),
+        probes=draw_probes(quick_split(probe_key, plan.first_probes), X, budget, bounded),
         keys=quick_split(round_key, plan.rounds * (plan.steps + 1)).reshape(plan.rounds, -1),
         gaussian=quick_gaussian(spread_key, X.shape[1:], X.dtype),
     )

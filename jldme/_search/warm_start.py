@@ -11,8 +11,9 @@ from every row. It repeats that until a scanned probe costs little more than eve
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jldme._internal import loops
 from jldme._internal.records import record, take
@@ -74,29 +75,37 @@ class Start:
     scans: Array
 
 
-def _first_bounds(X: Array, budget: Array, index: Array, drawn: Array) -> Array:
-    """A bound for every probe, from one product of the probes with all rows."""
+def first_bounds(X: Array, budget: Array, probes: Probes, start: Array | int, count: int) -> Probes:
+    """Give so many probes from `start` on a bound, by one product of them with all rows."""
+    index, drawn = probes.index, probes.budget > 0
     offsets = jnp.where(budget[:, None] > 0, X - X[index[:1]], 0)
     sizes = jnp.where(drawn, jnp.abs(offsets[index]).max(-1), jnp.inf)
     scale = as_scale(jnp.sort(sizes)[drawn.sum() // 2])
     rows = as_points(offsets, scale)
-    probes = take(rows, index)
-    squares = jnp.where(drawn, probes.squares, jnp.inf)
+    points = take(rows, index)
+    squares = jnp.where(drawn, points.squares, jnp.inf)
 
     def level(probe: Points) -> Array:
         """The probes are a sample of the budget, so the eighth nearest is about where a unit ends."""
-        scores = squares - 2 * matmul(probes.coordinates, probe.coordinates)
+        scores = squares - 2 * matmul(points.coordinates, probe.coordinates)
         return probe.squares + scores[least(scores, PROBES_PER_UNIT)].max()
 
-    costs, _ = bounds_at(probes, rows, budget, loops.map_in_batches(level, probes, len(index)))
-    return jnp.where(drawn, scale * jnp.sqrt(jnp.fmax(costs, 0)), jnp.inf)
+    some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, count), points)
+    costs, _ = bounds_at(some, rows, budget, loops.map_in_batches(level, some, len(index)))
+    roots = scale * jnp.sqrt(jnp.fmax(costs, 0))
+    bounds = lax.dynamic_update_slice_in_dim(probes.bounds, roots, start, axis=0)
+    return dataclasses.replace(probes, bounds=jnp.where(drawn, bounds, jnp.inf))
 
 
-def draw_probes(keys: Array, X: Array, budget: Array) -> Probes:
-    """Eight probes for each unit of budget, and at most one for each key."""
+def draw_probes(keys: Array, X: Array, budget: Array, bounded: int | None = None) -> Probes:
+    """Eight probes for each unit of budget, and at most one for each key.
+
+    If only the first few are `bounded`, the others have the bound 0, which is true of any cost.
+    """
     index, drawn = draw_up_to(budget, as_uniform(keys, X.dtype), len(keys) // PROBES_PER_UNIT)
-    bounds = _first_bounds(X, budget, index, drawn)
-    return Probes(index=index, budget=jnp.where(drawn, budget[index], 0), bounds=bounds)
+    bounds = jnp.where(drawn, 0, jnp.inf).astype(X.dtype)
+    probes = Probes(index=index, budget=jnp.where(drawn, budget[index], 0), bounds=bounds)
+    return first_bounds(X, budget, probes, 0, bounded or len(index))
 
 
 def _scan(X: Array, budget: Array, neighbours: int | None, last: Start) -> Start:

@@ -52,7 +52,7 @@ LONGEST_FILES = [
 
 
 def pytest_addoption(parser):
-    parser.addoption("--programs", help="A folder that keeps compiled programs for a later run.")
+    parser.addoption("--slow", action="store_true", help="Also run the tests that are marked slow.")
 
 
 def pytest_configure(config):
@@ -60,17 +60,19 @@ def pytest_configure(config):
     config.option.loadscopereorder = False
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; pass --slow to run it"))
 
 
 @pytest.fixture(scope="session", autouse=True)
-def programs_on_disk(tmp_path_factory, pytestconfig):
+def programs_on_disk(tmp_path_factory):
     """jldme lets old programs go, and later tests need them again. So do the other workers."""
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-    folder = pytestconfig.getoption("programs") or str(shared / "programs")
-    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

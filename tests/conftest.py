@@ -1,5 +1,6 @@
 """Shared data. Each new shape costs a compilation, so the tests reuse a few."""
 
+import functools
 import gc
 import os
 import subprocess
@@ -31,6 +32,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 import jldme  # noqa: E402
+from jldme._driver import programs  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects.
@@ -53,6 +55,9 @@ LONGEST_FILES = [
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="Also run the tests that are marked slow.")
+    parser.addoption(
+        "--optimised", action="store_true", help="Treat every file as if it were marked optimised."
+    )
 
 
 def pytest_configure(config):
@@ -74,6 +79,23 @@ def programs_on_disk(tmp_path_factory):
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
     jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def small_programs_unoptimised(pytestconfig):
+    """Most tests call a program a few times, so optimising a small one would be most of their time."""
+    programs.compiled.brief = not pytestconfig.getoption("optimised")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised_where_marked(request):
+    """Optimised programs round differently, so they get a cache of their own."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("optimised"):
+            own = functools.lru_cache(programs.MOST_PROGRAMS)(programs._program.__wrapped__)
+            patch.setattr(programs, "_program", own)
+            patch.setattr(programs.compiled, "brief", False)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,6 @@ import jldme
 import jldme.optax
 import jldme.plot
 import jldme.sklearn
-from jldme._driver import programs
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -26,15 +25,6 @@ FUNCTIONS = {
     for name in module.__all__
     if inspect.isfunction(getattr(module, name)) or name == "ListDecoder"
 }
-
-
-@pytest.fixture(scope="module", autouse=True)
-def small_programs_unoptimised():
-    """An example calls each program a few times, so optimising a small one would be most of its time."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs.compiled, "brief", True)
-        yield
-    programs._program.cache_clear()  # Other tests compare bits, and need the usual programs.
 
 
 def every_key_finds_the_topics(X, topics):

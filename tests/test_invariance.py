@@ -17,6 +17,8 @@ from jax.experimental import sparse as jax_sparse
 import jldme
 from jldme.optax import robust_aggregate
 
+pytestmark = pytest.mark.optimised
+
 SEED = int(os.environ.get("INVARIANCE_SEED", 0))
 MAJORITY = 0.8
 # The honest rows stand well apart, so an error above this many sigmas is a fault.

@@ -15,6 +15,8 @@ from jldme._reductions.span import factor
 from jldme._rows.dense import Dense
 from jldme.optax import robust_aggregate
 
+pytestmark = pytest.mark.optimised
+
 FORMS = {"span": ((50, 5000, 0.2), np.asarray), "sparse": ((1000, 1000, 0.25), as_sparse)}
 forms = pytest.mark.parametrize(("shape", "hold"), FORMS.values(), ids=FORMS)
 

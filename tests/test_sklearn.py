@@ -10,7 +10,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jldme
-from jldme._driver import programs
 from jldme.sklearn import ListDecoder
 
 
@@ -79,9 +78,7 @@ def test_a_list_from_64_bit_mode_is_right_or_refused_without_it(key, data):
 
 
 @pytest.mark.slow
-def test_conventions(monkeypatch):
-    # The checks fit a few rows in many shapes, so optimising their programs would be most of the time.
-    monkeypatch.setitem(programs._QUICK_TO_COMPILE, "xla_backend_optimization_level", 0)
+def test_conventions():
     results = check_estimator(ListDecoder(), on_fail=None, on_skip=None)
     assert len(results) > 30
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

@@ -21,6 +21,8 @@ from jldme._reductions import iterations, subspace
 from jldme._search.plan import make_plan
 from jldme.sklearn import ListDecoder
 
+pytestmark = pytest.mark.optimised
+
 N, ALPHA = 1000, 0.25
 
 

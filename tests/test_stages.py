@@ -46,7 +46,10 @@ def test_the_stages_compose(key):
     assert 0.89 <= cores.weight.sum() <= 1.001
     assert data.error(cores.means[cores.valid]) <= 1
     wide = stages.refine(key, data.X, stages.merge(cores, ALPHA), ALPHA)
-    assert (wide.valid & (wide.reach > 0)).sum() == 5
+    # The rounds may leave up to a unit unspent. One group's cores then weigh alpha / 2 or just under,
+    # which is the least that `merge` takes for a group, and only groups are widened.
+    widened = (wide.valid & (wide.reach > 0)).sum()
+    assert widened == 5 or (widened == 4 and cores.weight.sum() <= 0.901)
     assert data.error(wide.means[wide.valid]) <= 0.01
 
 

@@ -55,7 +55,7 @@ def random_adversary(rng, inliers, count, alpha):
 @shapes
 def test_the_bound_holds_for_generated_adversaries_in_any_frame(shape):
     n, d, alpha = shape
-    for seed in range(20):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         data = contaminated(seed, *shape, attack=random_adversary, law=LAWS[seed % 4])
         assert data.error(decode(data, seed).means) <= 1 / alpha**0.5

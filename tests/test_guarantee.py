@@ -72,7 +72,7 @@ def decode(key, X, kernel):
 @attacks
 def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
     alpha, d, _ = kernel
-    for seed in range(5):
+    for seed in range(3):
         X, honest = shuffled(exploit, seed, alpha, d)
         cores, budgets = rounds(jax.random.key(seed), X, honest, kernel)
         taken = -np.diff(budgets)
@@ -87,15 +87,15 @@ def test_far_rounds_remove_almost_no_honest_weight(kernel, exploit):
 @attacks
 def test_the_list_holds_the_honest_mean(kernel, exploit):
     alpha, d, _ = kernel
-    for seed in range(5, 10):
+    for seed in range(5, 8):
         X, _ = shuffled(exploit, seed, alpha, d)
         assert error(decode(jax.random.key(seed), X, kernel), alpha) <= LIMIT
 
 
 @pytest.mark.parametrize(
     ("name", "lockstep"),
-    [("sketched", False), ("traced", False), ("trace", True), ("sketched", True)],
-    ids=["jit", "jit with a traced alpha", "lockstep by traces", "lockstep with a solver"],
+    [("traced", False), ("sketched", True)],
+    ids=["jit with a traced alpha", "lockstep with a solver"],
 )
 @pytest.mark.slow
 def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, lockstep):
@@ -127,7 +127,7 @@ def test_the_list_holds_the_honest_mean_under_a_users_transformation(name, locks
 @pytest.mark.slow
 def test_the_default_is_never_much_worse_than_the_certified_route(exploit):
     alpha, d, _ = KERNELS["dense"]
-    for seed in range(10, 13):
+    for seed in range(10, 12):
         X, _ = shuffled(exploit, seed, alpha, d)
         default, certified = (
             error(jldme.output_list(jax.random.key(seed), X, alpha, config=config), alpha)

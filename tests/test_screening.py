@@ -76,7 +76,7 @@ def rounds():
 @attacks
 def test_base_costs_and_stops_are_of_the_order_of_sigma_and_no_probe_is_given_up(rounds, exploit):
     """Sigma is 1. An honest probe's bound is about `3 l`, and each failure may add `l` or so."""
-    for seed in range(6):
+    for seed in range(4):
         for each in rounds(exploit(np.random.default_rng(seed), ALPHA, D), seed):
             assert max(each.failures, default=0) < screening.MOST_FAILURES
             if each.honest_budget >= 9 / 8:

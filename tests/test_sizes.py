@@ -80,13 +80,14 @@ def test_padding_never_counts(key, n):
         jldme.output_list(key, X, 0.3)
 
 
-@pytest.mark.parametrize("n", [333, 1500])
 @pytest.mark.slow
-def test_a_direct_call_agrees_with_jit(key, n):
+def test_a_direct_call_agrees_with_jit(key):
+    """These rows are sampled and padded. `test_modes.py` compares the two where all are drawn."""
+
     def call(key, X):
         return jldme.output_list(key, X, 0.3)
 
-    X = two_groups(n)
+    X = two_groups(1500)
     direct, jitted = (dict(vars(f(key, X))) for f in (call, jax.jit(call)))
     # A reach includes its cell's last move, so it shows where rounding tipped a choice of the search.
     np.testing.assert_allclose(direct.pop("reach"), jitted.pop("reach"), rtol=0.05)
